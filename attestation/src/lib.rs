@@ -1,0 +1,1 @@
+//! Offline verifiers of the evidence that a KCS enclave presents.

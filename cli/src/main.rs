@@ -1,0 +1,2 @@
+//! The `kcs` command.
+fn main() {}

@@ -1,0 +1,1 @@
+//! The Rust client of KCS: an attested channel, typed calls and retries.

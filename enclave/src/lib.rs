@@ -1,0 +1,1 @@
+//! The trusted side of KCS: keys, step-up, operations and the ledger.

@@ -1,0 +1,1 @@
+//! HAPP 0.3: Action Intents and the consent credentials that approve them.

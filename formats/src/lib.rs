@@ -1,0 +1,23 @@
+//! Pure parsers and rules for the formats that KCS reads and signs.
+//!
+//! Nothing here does I/O, reads a clock or holds a private key: time and randomness are
+//! arguments. Every failure is a [`Refusal`].
+
+pub mod base64url;
+pub mod counter;
+pub mod happ;
+pub mod jose;
+pub mod json;
+pub mod pwma;
+pub mod text;
+pub mod vi;
+
+mod digest;
+mod money;
+mod refusal;
+mod unix_time;
+
+pub use digest::Digest;
+pub use money::{Currency, Money};
+pub use refusal::{Code, Refusal};
+pub use unix_time::UnixTime;

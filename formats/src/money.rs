@@ -1,0 +1,84 @@
+//! Amounts of money, as whole minor units.
+
+use std::fmt;
+
+/// An amount in one currency.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Money {
+    /// The currency.
+    pub currency: Currency,
+    /// The number of minor units, such as cents.
+    pub minor: u64,
+}
+
+/// Shows the amount as people read it, `USD 10.50`, and never guesses where the point goes.
+impl fmt::Display for Money {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { currency, minor } = self;
+        let iso = iso_currency::Currency::from_code(&currency.to_string());
+        match iso.and_then(|iso| iso.exponent()) {
+            Some(0) => write!(f, "{currency} {minor}"),
+            Some(places @ 1..=4) => {
+                let unit = 10u64.pow(places.into());
+                let places = usize::from(places);
+                write!(f, "{currency} {}.{:0places$}", minor / unit, minor % unit)
+            }
+            _ => write!(f, "{minor} minor units of {currency}"),
+        }
+    }
+}
+
+/// A three-letter currency code. It displays in upper case, whichever case its protocol uses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Currency([u8; 3]);
+
+impl Currency {
+    /// Reads a code as ISO 4217 and Verifiable Intent write it.
+    pub fn from_upper(code: &str) -> Option<Self> {
+        let letters: [u8; 3] = code.as_bytes().try_into().ok()?;
+        letters.iter().all(u8::is_ascii_uppercase).then_some(Self(letters))
+    }
+
+    /// Reads a code as PWMA writes it.
+    pub fn from_lower(code: &str) -> Option<Self> {
+        let is_lower = code.bytes().all(|letter| letter.is_ascii_lowercase());
+        Self::from_upper(&code.to_ascii_uppercase()).filter(|_| is_lower)
+    }
+
+    /// The code as PWMA writes it.
+    pub fn to_lower(self) -> String {
+        self.to_string().to_ascii_lowercase()
+    }
+}
+
+impl fmt::Display for Currency {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.iter().try_for_each(|&letter| write!(f, "{}", char::from(letter)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_decimal_point_follows_the_currency() {
+        for (code, shown) in [
+            ("USD", "USD 10.05"),
+            ("JPY", "JPY 1005"),
+            ("KWD", "KWD 1.005"),
+            ("ZZZ", "1005 minor units of ZZZ"),
+        ] {
+            let currency = Currency::from_upper(code).unwrap();
+            assert_eq!(Money { currency, minor: 1005 }.to_string(), shown);
+        }
+    }
+
+    #[test]
+    fn each_protocol_has_its_case() {
+        assert_eq!(Currency::from_lower("usd").unwrap(), Currency::from_upper("USD").unwrap());
+        assert_eq!(Currency::from_lower("USD"), None);
+        assert_eq!(Currency::from_upper("usd"), None);
+        assert_eq!(Currency::from_upper("USDC"), None);
+    }
+}

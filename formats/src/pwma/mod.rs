@@ -1,0 +1,1 @@
+//! PWMA 0.2: intents, envelopes, mandates and capabilities.

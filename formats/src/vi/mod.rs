@@ -1,0 +1,1 @@
+//! Verifiable Intent 0.1: L1 and L2 in, L3 out.

@@ -1,0 +1,1 @@
+//! The untrusted side of KCS: relay, store and discovery.

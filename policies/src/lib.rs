@@ -1,0 +1,1 @@
+//! The KCS policy bundle, its Cedar schema and its evaluation.

@@ -1,0 +1,1 @@
+//! Stand-ins for the world around KCS, for development and tests.
