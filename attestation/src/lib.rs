@@ -1,1 +1,25 @@
 //! Offline verifiers of the evidence that a KCS enclave presents.
+//!
+//! An enclave describes itself in a [`Statement`] and has its platform sign the statement's
+//! [`binding`]. A client passes both to [`verify`] before it sends anything. [`inspect`] checks
+//! saved evidence, which shows what once ran and nothing about a live peer.
+//!
+//! Nothing here does I/O or reads a clock.
+
+mod error;
+mod evidence;
+mod expectations;
+mod hex_bytes;
+mod live;
+mod modes;
+mod recorded;
+pub mod simulator;
+mod statement;
+
+pub use error::Error;
+pub use expectations::Expectations;
+pub use hex_bytes::Hex;
+pub use live::{Attested, Session, verify};
+pub use modes::{Freshness, Platform, TimeSource, UnknownName};
+pub use recorded::{Recorded, inspect};
+pub use statement::{Statement, binding};
