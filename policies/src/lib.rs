@@ -1,1 +1,36 @@
-//! The KCS policy bundle, its Cedar schema and its evaluation.
+//! The policy bundle: TOML that says whom to trust, and Cedar rules that answer allow, step-up
+//! or deny. `docs/policy.md` describes the files.
+//!
+//! This runs inside the enclave, so nothing here does I/O or reads a clock.
+//!
+//! ```
+//! use kcs_policies::{Bundle, Decision, Facts, Operation, Request};
+//!
+//! let bundle = Bundle::parse(kcs_policies::development())?;
+//! let decision = bundle.decide(&Request {
+//!     tenant: "acme",
+//!     caller: "wallets.acme.example",
+//!     wallet: "w1",
+//!     operation: Operation::UnlockVault,
+//!     facts: Facts::default(),
+//! });
+//! assert!(matches!(decision, Decision::StepUp { .. }));
+//! # Ok::<(), kcs_policies::Error>(())
+//! ```
+
+mod bundle;
+mod error;
+mod files;
+mod request;
+mod rules;
+mod settings;
+mod source;
+mod tenant;
+
+pub use bundle::Bundle;
+pub use error::Error;
+pub use files::{Files, MAX_BUNDLE_BYTES, development, is_bundle_file};
+pub use request::{Facts, Operation, Request, Spent};
+pub use rules::Decision;
+pub use settings::Settings;
+pub use tenant::{Caller, Role, Tenant};

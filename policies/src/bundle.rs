@@ -1,0 +1,76 @@
+//! A whole bundle, checked.
+
+use std::collections::BTreeMap;
+
+use kcs_formats::Digest;
+use kcs_formats::pwma::MerchantFacts;
+
+use crate::files::{self, Reader};
+use crate::rules::Rules;
+use crate::settings::{self, Merchants};
+use crate::{Decision, Error, Files, Request, Settings, Tenant, tenant};
+
+/// A policy whose every file has been read and checked.
+#[derive(Debug)]
+pub struct Bundle {
+    files: Files,
+    hash: Digest,
+    settings: Settings,
+    merchants: Merchants,
+    tenants: BTreeMap<String, Tenant>,
+    rules: Rules,
+}
+
+impl Bundle {
+    /// Holds the deepest nesting that the parsers accept, even in an unoptimised build.
+    const PARSER_STACK_BYTES: usize = 16 << 20;
+
+    /// Reads and checks `files`, and stops at the first fault.
+    pub fn parse(files: Files) -> Result<Self, Error> {
+        // The parsers recurse, and what they accept must not depend on the caller's stack.
+        stacker::grow(Self::PARSER_STACK_BYTES, || {
+            let files = files::normalise(files)?;
+            let mut reader = Reader::new(&files);
+            let (settings, merchants) = settings::read(&mut reader)?;
+            let tenants = tenant::read_all(&mut reader)?;
+            let rules = Rules::read(&mut reader, settings.min_level)?;
+            reader.finish()?;
+            Ok(Self { hash: files::hash(&files)?, files, settings, merchants, tenants, rules })
+        })
+    }
+
+    /// What the rules say to `request`.
+    pub fn decide(&self, request: &Request<'_>) -> Decision {
+        self.rules.decide(request, &self.merchants)
+    }
+
+    /// The hash of the JCS form of [`Bundle::files`], as one JSON object.
+    pub fn hash(&self) -> Digest {
+        self.hash
+    }
+
+    /// The files, without byte order marks and with `\n` ending each line.
+    pub fn files(&self) -> &Files {
+        &self.files
+    }
+
+    /// The settings in `policy.toml`.
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    /// What `policy.toml` says about a merchant.
+    pub fn merchant(&self, id: &str) -> Option<&MerchantFacts> {
+        self.merchants.get(id)
+    }
+
+    /// Every tenant, in order of id.
+    pub fn tenants(&self) -> impl Iterator<Item = &Tenant> {
+        self.tenants.values()
+    }
+
+    /// The tenant in `tenants/ID.toml`.
+    pub fn tenant(&self, id: &str) -> Option<&Tenant> {
+        self.tenants.get(id)
+    }
+}

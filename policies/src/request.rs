@@ -1,0 +1,106 @@
+//! The question that the enclave puts to the rules.
+
+use kcs_formats::Money;
+
+/// An operation that an authenticated caller asks for.
+#[derive(Clone, Debug)]
+pub struct Request<'a> {
+    /// The id of the caller's tenant.
+    pub tenant: &'a str,
+    /// The caller's name.
+    pub caller: &'a str,
+    /// The wallet's id.
+    pub wallet: &'a str,
+    /// What is asked for.
+    pub operation: Operation,
+    /// What the enclave has established about it.
+    pub facts: Facts<'a>,
+}
+
+/// What the rules may look at. An operation is denied if it lacks a fact that it requires, and
+/// the facts that it has no use for are ignored.
+#[derive(Clone, Debug, Default)]
+pub struct Facts<'a> {
+    /// The price, which a purchase requires, or a mandate's bound on one purchase.
+    pub amount: Option<Money>,
+    /// A mandate's bound on its total.
+    pub total: Option<Money>,
+    /// A mandate's bound on its number of uses.
+    pub max_uses: Option<u64>,
+    /// How long a mandate lasts. A mandate requires it.
+    pub lifetime_seconds: Option<u64>,
+    /// A purchase's one merchant, if it has one, or those that a mandate names.
+    pub merchants: &'a [String],
+    /// The agent's id. Mandates and capabilities require it.
+    pub agent: Option<&'a str>,
+    /// 0 for a root mandate, or a capability under one. Mandates and capabilities require it.
+    pub delegation_depth: Option<u32>,
+    /// Whether the agent's key was imported. Mandates and purchases require it.
+    pub key_imported: Option<bool>,
+    /// The wallet's spending so far. A purchase requires it.
+    pub spent: Option<Spent>,
+}
+
+/// A wallet's rolling spend before this purchase, in minor units of the purchase's currency.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Spent {
+    /// In the last 24 hours.
+    pub day: u128,
+    /// In the last 7 days.
+    pub week: u128,
+    /// In the last 30 days.
+    pub month: u128,
+}
+
+macro_rules! operations {
+    ($($(#[$doc:meta])+ $variant:ident,)+) => {
+        /// The operations that the rules decide.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        pub enum Operation {
+            $($(#[$doc])+ $variant,)+
+        }
+
+        impl Operation {
+            /// Every operation.
+            pub const ALL: &[Self] = &[$(Self::$variant),+];
+
+            /// The name of the Cedar action.
+            pub fn as_str(self) -> &'static str {
+                match self {
+                    $(Self::$variant => stringify!($variant),)+
+                }
+            }
+        }
+    };
+}
+
+operations! {
+    /// Make a wallet for its first owner.
+    CreateWallet,
+    /// Let another identity approve for a wallet.
+    AddOwner,
+    /// Stop an identity from approving for a wallet.
+    RemoveOwner,
+    /// Enrol a key that vault keys may be released to.
+    AddRecipient,
+    /// Withdraw such a key.
+    RemoveRecipient,
+    /// Make an agent key.
+    CreateAgentKey,
+    /// Take in an agent key that was made elsewhere.
+    ImportAgentKey,
+    /// Stop an agent key from signing.
+    DisableAgentKey,
+    /// Erase an agent key.
+    DestroyAgentKey,
+    /// Make a vault key.
+    CreateVault,
+    /// Release a vault key to a recipient.
+    UnlockVault,
+    /// Issue a root or child PWMA mandate.
+    IssueMandate,
+    /// Mint a PWMA capability for a purchase.
+    MintCapability,
+    /// Sign the Verifiable Intent L3 pair for a purchase.
+    SignViPayment,
+}

@@ -1,0 +1,144 @@
+//! Turns a request's facts into the Cedar context that the schema promises for its action.
+
+use cedar_policy::{Context, RestrictedExpression as Expression};
+use kcs_formats::Money;
+
+use crate::settings::Merchants;
+use crate::{Facts, Operation, Request, Spent};
+
+/// The error says which fact is at fault, and never what its value is.
+pub(super) fn build(request: &Request<'_>, merchants: &Merchants) -> Result<Context, String> {
+    let facts = &request.facts;
+    let mut context = Record::default();
+    context.required("tenant", Some(request.tenant))?;
+    match request.operation {
+        Operation::IssueMandate => {
+            add_pwma(&mut context, facts)?;
+            add_mandate(&mut context, facts)?;
+        }
+        Operation::MintCapability => {
+            add_pwma(&mut context, facts)?;
+            add_purchase(&mut context, facts, merchants)?;
+        }
+        Operation::SignViPayment => {
+            add_vi(&mut context, facts)?;
+            add_purchase(&mut context, facts, merchants)?;
+        }
+        _ => {}
+    }
+    Context::from_pairs(context.0).map_err(|_| "the facts do not form a context".to_owned())
+}
+
+fn add_pwma(context: &mut Record, facts: &Facts<'_>) -> Result<(), String> {
+    context.required("protocol", Some("pwma"))?;
+    context.required("agent", facts.agent)?;
+    context.required("key_imported", facts.key_imported)?;
+    context.required("delegation_depth", facts.delegation_depth.map(u64::from))
+}
+
+fn add_vi(context: &mut Record, facts: &Facts<'_>) -> Result<(), String> {
+    context.required("protocol", Some("vi"))?;
+    context.optional("agent", facts.agent)?;
+    context.required("key_imported", facts.key_imported)
+}
+
+fn add_mandate(context: &mut Record, facts: &Facts<'_>) -> Result<(), String> {
+    context.required("lifetime_seconds", facts.lifetime_seconds)?;
+    context.required("merchants", Some(facts.merchants))?;
+    context.optional("amount", facts.amount)?;
+    context.optional("total", facts.total)?;
+    context.optional("max_uses", facts.max_uses)
+}
+
+fn add_purchase(context: &mut Record, facts: &Facts<'_>, table: &Merchants) -> Result<(), String> {
+    context.required("amount", facts.amount)?;
+    context.required("spent", facts.spent)?;
+    let id = match facts.merchants {
+        [] => return Ok(()),
+        [id] => id,
+        _ => return Err("the purchase has more than one merchant".to_owned()),
+    };
+    let mut merchant = Record::default();
+    merchant.required("id", Some(id.as_str()))?;
+    if let Some(listed) = table.get(id) {
+        merchant.optional("category", listed.category.as_deref())?;
+        merchant.optional("mcc", listed.mcc.as_deref())?;
+    }
+    context.required("merchant", Some(merchant))
+}
+
+#[derive(Default)]
+struct Record(Vec<(String, Expression)>);
+
+impl Record {
+    fn required(&mut self, name: &str, fact: Option<impl Fact>) -> Result<(), String> {
+        let fact = fact.ok_or_else(|| format!("{name} is missing"))?;
+        let value = fact.into_cedar().ok_or_else(|| format!("{name} is over 2^63 - 1"))?;
+        self.0.push((name.to_owned(), value));
+        Ok(())
+    }
+
+    fn optional(&mut self, name: &str, fact: Option<impl Fact>) -> Result<(), String> {
+        fact.map_or(Ok(()), |fact| self.required(name, Some(fact)))
+    }
+}
+
+trait Fact {
+    /// `None` if a number does not fit Cedar's `Long`.
+    fn into_cedar(self) -> Option<Expression>;
+}
+
+impl Fact for Record {
+    fn into_cedar(self) -> Option<Expression> {
+        Expression::new_record(self.0).ok()
+    }
+}
+
+impl Fact for Money {
+    fn into_cedar(self) -> Option<Expression> {
+        Record(vec![
+            ("currency".to_owned(), Expression::new_string(self.currency.to_string())),
+            ("minor".to_owned(), long(self.minor)?),
+        ])
+        .into_cedar()
+    }
+}
+
+impl Fact for Spent {
+    fn into_cedar(self) -> Option<Expression> {
+        Record(vec![
+            ("day".to_owned(), long(self.day)?),
+            ("week".to_owned(), long(self.week)?),
+            ("month".to_owned(), long(self.month)?),
+        ])
+        .into_cedar()
+    }
+}
+
+impl Fact for &[String] {
+    fn into_cedar(self) -> Option<Expression> {
+        Some(Expression::new_set(self.iter().cloned().map(Expression::new_string)))
+    }
+}
+
+impl Fact for &str {
+    fn into_cedar(self) -> Option<Expression> {
+        Some(Expression::new_string(self.to_owned()))
+    }
+}
+
+impl Fact for u64 {
+    fn into_cedar(self) -> Option<Expression> {
+        long(self)
+    }
+}
+
+impl Fact for bool {
+    fn into_cedar(self) -> Option<Expression> {
+        Some(Expression::new_bool(self))
+    }
+}
+
+fn long(number: impl TryInto<i64>) -> Option<Expression> {
+    number.try_into().ok().map(Expression::new_long)
+}

@@ -1,0 +1,131 @@
+//! The Cedar rules, and how their answers become one decision.
+
+mod context;
+mod load;
+mod schema;
+mod spelling;
+
+use std::cmp::Reverse;
+use std::collections::HashMap;
+
+use cedar_policy::{AuthorizationError, Authorizer, PolicyId, PolicySet, Response};
+use kcs_formats::happ::Level;
+use kcs_formats::{Code, Refusal};
+
+use self::load::Rule;
+use self::schema::Schema;
+use crate::files::Reader;
+use crate::settings::Merchants;
+use crate::{Error, Operation, Request};
+
+/// The rules' answer to a request.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[must_use]
+pub enum Decision {
+    /// The rules ask for nothing more.
+    Allow {
+        /// The `@id` of the deciding rule.
+        rule: String,
+    },
+    /// The wallet's owner must approve first.
+    StepUp {
+        /// The `@id` of the deciding rule.
+        rule: String,
+        /// The level that the approval needs. It is never below the bundle's `min_level`.
+        level: Level,
+    },
+    /// No approval can allow it. The refusal's rule is an `@id`, or `no_permit`.
+    Deny(Refusal),
+}
+
+#[derive(Debug)]
+pub(crate) struct Rules {
+    schema: Schema,
+    authorizer: Authorizer,
+    /// Cedar tries every rule that it is given, so each operation has only those that cover it.
+    by_operation: HashMap<Operation, PolicySet>,
+    step_ups: HashMap<PolicyId, Level>,
+    min_level: Level,
+}
+
+impl Rules {
+    pub(crate) fn read(reader: &mut Reader<'_>, min_level: Level) -> Result<Self, Error> {
+        let schema = Schema::built_in()?;
+        let mut by_operation = HashMap::<_, PolicySet>::new();
+        let mut step_ups = HashMap::new();
+        for Rule { policy, step_up, place } in load::read_all(reader, &schema)? {
+            step_ups.extend(step_up.map(|level| (policy.id().clone(), level)));
+            for &operation in Operation::ALL {
+                if schema.covers(&policy, operation) {
+                    let policies = by_operation.entry(operation).or_default();
+                    policies.add(policy.clone()).map_err(|error| place.error(error))?;
+                }
+            }
+        }
+        Ok(Self { schema, authorizer: Authorizer::new(), by_operation, step_ups, min_level })
+    }
+
+    pub(crate) fn decide(&self, request: &Request<'_>, merchants: &Merchants) -> Decision {
+        let Some(policies) = self.by_operation.get(&request.operation) else {
+            return no_permit(request);
+        };
+        let question = context::build(request, merchants)
+            .and_then(|context| self.schema.request(request, context));
+        match question {
+            Ok(question) => {
+                let actions = self.schema.actions();
+                self.interpret(
+                    request,
+                    &self.authorizer.is_authorized(&question, policies, actions),
+                )
+            }
+            Err(cause) => deny(request, NO_PERMIT, &format!("no rule can be applied, as {cause}")),
+        }
+    }
+
+    /// Among equals the first id in byte order decides, so that a request always names one rule.
+    fn interpret(&self, request: &Request<'_>, response: &Response) -> Decision {
+        // Cedar skips a rule that fails, which would let an overflow switch off a forbid.
+        let failed = response.diagnostics().errors().map(|error| match error {
+            AuthorizationError::PolicyEvaluationError(error) => name(error.policy_id()),
+        });
+        if let Some(rule) = failed.min() {
+            return deny(request, rule, &format!("rule \"{rule}\" could not be evaluated"));
+        }
+
+        let matched = response.diagnostics().reason();
+        let strictest = matched.map(|id| (self.step_ups.get(id), Reverse(name(id)))).max();
+        let Some((step_up, Reverse(rule))) = strictest else {
+            return no_permit(request);
+        };
+        match (response.decision(), step_up) {
+            (cedar_policy::Decision::Deny, _) => {
+                deny(request, rule, &format!("rule \"{rule}\" forbids it"))
+            }
+            (cedar_policy::Decision::Allow, Some(&level)) => {
+                Decision::StepUp { rule: rule.to_owned(), level: level.max(self.min_level) }
+            }
+            (cedar_policy::Decision::Allow, None) => Decision::Allow { rule: rule.to_owned() },
+        }
+    }
+}
+
+fn name(id: &PolicyId) -> &str {
+    id.as_ref()
+}
+
+fn no_permit(request: &Request<'_>) -> Decision {
+    deny(request, NO_PERMIT, "no rule permits it")
+}
+
+fn deny(request: &Request<'_>, rule: &str, cause: &str) -> Decision {
+    let operation = request.operation.as_str();
+    let message = match request.facts.amount {
+        Some(amount) => format!("the policy denies {operation} for {amount}: {cause}"),
+        None => format!("the policy denies {operation}: {cause}"),
+    };
+    Decision::Deny(Refusal::new(Code::PolicyDenied, rule.to_owned(), message))
+}
+
+/// The rule that a refusal names when none of the bundle's own decided.
+const NO_PERMIT: &str = "no_permit";

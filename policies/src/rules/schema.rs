@@ -1,0 +1,83 @@
+//! The built-in schema, and what is worked out from it once so that no request has to.
+
+use std::collections::BTreeSet;
+
+use cedar_policy::{
+    ActionConstraint, Context, Entities, EntityId, EntityTypeName, EntityUid, Policy,
+    SchemaFragment, Validator,
+};
+
+use super::spelling;
+use crate::{Error, Operation, Request};
+
+#[derive(Debug)]
+pub(super) struct Schema {
+    validator: Validator,
+    attributes: BTreeSet<String>,
+    actions: Entities,
+    action_type: EntityTypeName,
+    caller_type: EntityTypeName,
+    wallet_type: EntityTypeName,
+}
+
+impl Schema {
+    pub(super) fn built_in() -> Result<Self, Error> {
+        Self::parse(include_str!("../../schema.cedarschema"))
+            .map_err(|error| Error::new("schema.cedarschema", None, error))
+    }
+
+    fn parse(text: &str) -> Result<Self, Box<dyn std::error::Error>> {
+        let schema: cedar_policy::Schema = text.parse()?;
+        Ok(Self {
+            attributes: spelling::attributes(&text.parse::<SchemaFragment>()?.to_json_value()?),
+            actions: schema.action_entities()?,
+            validator: Validator::new(schema),
+            action_type: "Action".parse()?,
+            caller_type: "Caller".parse()?,
+            wallet_type: "Wallet".parse()?,
+        })
+    }
+
+    pub(super) fn validator(&self) -> &Validator {
+        &self.validator
+    }
+
+    /// The names of the attributes of every record.
+    pub(super) fn attributes(&self) -> &BTreeSet<String> {
+        &self.attributes
+    }
+
+    /// The actions and their groups. No other entity has a parent or an attribute.
+    pub(super) fn actions(&self) -> &Entities {
+        &self.actions
+    }
+
+    /// Whether the scope of `policy` takes in `operation`.
+    pub(super) fn covers(&self, policy: &Policy, operation: Operation) -> bool {
+        let action = uid(&self.action_type, operation.as_str());
+        match policy.action_constraint() {
+            ActionConstraint::Any => true,
+            ActionConstraint::Eq(named) => named == action,
+            ActionConstraint::In(groups) => groups
+                .iter()
+                .any(|group| *group == action || self.actions.is_ancestor_of(group, &action)),
+        }
+    }
+
+    pub(super) fn request(
+        &self,
+        request: &Request<'_>,
+        context: Context,
+    ) -> Result<cedar_policy::Request, String> {
+        let caller = uid(&self.caller_type, request.caller);
+        let action = uid(&self.action_type, request.operation.as_str());
+        let wallet = uid(&self.wallet_type, request.wallet);
+        // That each context fits the schema is checked by a test, not on every request.
+        cedar_policy::Request::new(caller, action, wallet, context, None)
+            .map_err(|error| error.to_string())
+    }
+}
+
+fn uid(kind: &EntityTypeName, id: &str) -> EntityUid {
+    EntityUid::from_type_name_and_id(kind.clone(), EntityId::new(id))
+}

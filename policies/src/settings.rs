@@ -1,0 +1,131 @@
+//! `policy.toml`: the settings that hold for every tenant, and the table of merchants.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+
+use kcs_formats::happ::Level;
+use kcs_formats::pwma::MerchantFacts;
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+use toml::Spanned;
+
+use crate::Error;
+use crate::files::Reader;
+use crate::source::Source;
+
+/// The settings that hold for every tenant.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Settings {
+    /// Whether a caller may import an agent key.
+    pub allow_key_import: bool,
+    /// The lowest level of any step-up.
+    pub min_level: Level,
+    /// How long a step-up challenge can be answered.
+    pub challenge_seconds: u64,
+    /// How long ago the person's presence may have been checked.
+    pub max_age_seconds: u64,
+    /// How far an approval provider's clock may be from ours.
+    pub clock_skew_seconds: u64,
+    /// How long a capability lives.
+    pub capability_seconds: u64,
+}
+
+pub(crate) type Merchants = BTreeMap<String, MerchantFacts>;
+
+pub(crate) const LEVEL_NAMES: &str = "AAIF-PoHP-1, AAIF-PoHP-2, AAIF-PoHP-3 or AAIF-PoHP-4";
+
+pub(crate) fn read(reader: &mut Reader<'_>) -> Result<(Settings, Merchants), Error> {
+    const PATH: &str = "policy.toml";
+    let source = reader.open(PATH).ok_or_else(|| Error::new(PATH, None, "the file is missing"))?;
+
+    // The version comes first, or a later format would be reported as an unknown key.
+    let Versioned { version } = source.toml()?;
+    source.convert(&version, "version must be 1", |&version| (version == 1).then_some(()))?;
+
+    let file: PolicyFile = source.toml()?;
+    let merchants = file.merchants.iter().map(|(id, merchant)| {
+        let id = source.string(id, "a merchant's id must not be empty", |id| !id.is_empty())?;
+        Ok((id, merchant.facts(source)?))
+    });
+    Ok((file.settings(source)?, merchants.collect::<Result<_, Error>>()?))
+}
+
+#[derive(Deserialize)]
+struct Versioned {
+    version: Spanned<i64>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct PolicyFile {
+    #[serde(rename = "version")]
+    _version: IgnoredAny,
+    #[serde(default)]
+    allow_key_import: bool,
+    #[serde(default)]
+    step_up: StepUpTable,
+    #[serde(default)]
+    pwma: PwmaTable,
+    #[serde(default)]
+    merchants: BTreeMap<Spanned<String>, MerchantTable>,
+}
+
+impl PolicyFile {
+    fn settings(&self, source: Source<'_>) -> Result<Settings, Error> {
+        let seconds = |name, value: &Option<Spanned<i64>>, range: RangeInclusive<u64>, default| {
+            let Some(value) = value else { return Ok(default) };
+            let rule = format!("{name} must be from {} to {}", range.start(), range.end());
+            source.convert(value, rule, |&n| u64::try_from(n).ok().filter(|n| range.contains(n)))
+        };
+        let StepUpTable { min_level, challenge_seconds, max_age_seconds, clock_skew_seconds } =
+            &self.step_up;
+        let PwmaTable { capability_seconds } = &self.pwma;
+        Ok(Settings {
+            allow_key_import: self.allow_key_import,
+            min_level: min_level.as_ref().map_or(Ok(Level::Three), |level| {
+                let rule = format!("min_level must be {LEVEL_NAMES}");
+                source.convert(level, rule, |name| Level::from_name(name))
+            })?,
+            challenge_seconds: seconds("challenge_seconds", challenge_seconds, 1..=3600, 300)?,
+            max_age_seconds: seconds("max_age_seconds", max_age_seconds, 1..=3600, 300)?,
+            clock_skew_seconds: seconds("clock_skew_seconds", clock_skew_seconds, 0..=300, 60)?,
+            capability_seconds: seconds("capability_seconds", capability_seconds, 1..=3600, 300)?,
+        })
+    }
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [step_up] table")]
+struct StepUpTable {
+    min_level: Option<Spanned<String>>,
+    challenge_seconds: Option<Spanned<i64>>,
+    max_age_seconds: Option<Spanned<i64>>,
+    clock_skew_seconds: Option<Spanned<i64>>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [pwma] table")]
+struct PwmaTable {
+    capability_seconds: Option<Spanned<i64>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [merchants.\"ID\"] table")]
+struct MerchantTable {
+    category: Option<Spanned<String>>,
+    mcc: Option<Spanned<String>>,
+}
+
+impl MerchantTable {
+    fn facts(&self, source: Source<'_>) -> Result<MerchantFacts, Error> {
+        let category = self.category.as_ref().map(|category| {
+            source.string(category, "category must not be empty", |text| !text.is_empty())
+        });
+        let mcc = self.mcc.as_ref().map(|mcc| {
+            source.string(mcc, "mcc must be four digits", |mcc| {
+                mcc.len() == 4 && mcc.bytes().all(|byte| byte.is_ascii_digit())
+            })
+        });
+        Ok(MerchantFacts { category: category.transpose()?, mcc: mcc.transpose()? })
+    }
+}

@@ -1,0 +1,54 @@
+//! One file of a bundle, and errors that point into it.
+
+use std::fmt::Display;
+
+use serde::de::DeserializeOwned;
+use toml::Spanned;
+
+use crate::Error;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Source<'a> {
+    pub(crate) path: &'a str,
+    pub(crate) text: &'a str,
+}
+
+impl Source<'_> {
+    pub(crate) fn toml<T: DeserializeOwned>(self) -> Result<T, Error> {
+        toml::from_str(self.text).map_err(|error| match error.span() {
+            Some(span) => self.error_at(span.start, error.message()),
+            None => self.error(error.message()),
+        })
+    }
+
+    /// Converts a TOML value, or reports `rule` at its line.
+    pub(crate) fn convert<T, U>(
+        self,
+        value: &Spanned<T>,
+        rule: impl Display,
+        convert: impl FnOnce(&T) -> Option<U>,
+    ) -> Result<U, Error> {
+        convert(value.get_ref()).ok_or_else(|| self.error_at(value.span().start, rule))
+    }
+
+    /// Takes a TOML string that passes `is_valid`, or reports `rule` at its line.
+    pub(crate) fn string(
+        self,
+        value: &Spanned<String>,
+        rule: impl Display,
+        is_valid: impl FnOnce(&str) -> bool,
+    ) -> Result<String, Error> {
+        self.convert(value, rule, |text| is_valid(text).then(|| text.clone()))
+    }
+
+    /// An error about the whole file.
+    pub(crate) fn error(self, cause: impl Display) -> Error {
+        Error::new(self.path, None, cause)
+    }
+
+    /// An error on the line that holds the byte at `offset`.
+    pub(crate) fn error_at(self, offset: usize, cause: impl Display) -> Error {
+        let line = 1 + self.text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
+        Error::new(self.path, Some(line), cause)
+    }
+}
