@@ -1,5 +1,26 @@
 //! Verifiable Intent 0.1: L1 and L2 in, L3 out.
+//!
+//! An issuer's L1 binds a user's key. The user's L2 binds an agent's key to pairs of mandates, one
+//! for the checkout and one for the payment. The agent's L3a and L3b state one purchase. Each step
+//! of a signer yields the value that the next one needs:
+//!
+//! 1. [`Delegation::verify`] checks L1 and L2.
+//! 2. [`Delegation::permit`] checks a [`Purchase`] against one pair of mandates.
+//! 3. The caller checks and charges the [`Permit::limits`], which need memory.
+//! 4. [`Permit::unsigned`] and [`UnsignedPayment::sign`] make the [`Payment`].
 
+mod chain;
+mod delegation;
+mod dialect;
+mod draft;
 mod issuer;
+mod permit;
+mod purchase;
+mod sd_jwt;
+mod terms;
 
+pub use delegation::Delegation;
+pub use dialect::Dialect;
 pub use issuer::TrustedIssuer;
+pub use permit::{Payment, Permit, UnsignedPayment};
+pub use purchase::{Cart, Instrument, Party, Purchase};

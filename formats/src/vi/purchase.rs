@@ -1,0 +1,232 @@
+//! What an agent asks to buy.
+
+use std::collections::BTreeMap;
+
+use serde_json::json;
+
+use super::sd_jwt::read_digest;
+use crate::json::{self, Field, MAX_SAFE_INTEGER, Numbers, Object, Value};
+use crate::{Currency, Digest, Money, Refusal};
+
+/// The most rows in a cart, and the most lines in a mandate.
+pub(super) const MAX_LINES: usize = 1000;
+
+/// A well-formed request for one purchase. Nothing in it has been checked against a mandate.
+#[derive(Clone, Debug)]
+pub struct Purchase {
+    pub(super) pair_id: Option<Digest>,
+    pub(super) charge: Charge,
+    pub(super) merchant: Party,
+    pub(super) cart: Cart,
+    pub(super) checkout_jwt: String,
+    pub(super) network_audience: String,
+    pub(super) merchant_audience: String,
+    pub(super) nonce: String,
+}
+
+impl Purchase {
+    /// The size of the largest purchase file.
+    pub const MAX_BYTES: usize = 128 << 10;
+
+    /// Reads a purchase file.
+    pub fn parse(bytes: &[u8]) -> Result<Self, Refusal> {
+        let value = json::parse("purchase", bytes, Self::MAX_BYTES, Numbers::Any)?;
+        let purchase = Field::root("purchase", &value).closed(&[
+            "pair_id",
+            "amount",
+            "currency",
+            "payee",
+            "merchant",
+            "payment_instrument",
+            "line_items",
+            "checkout_jwt",
+            "network_audience",
+            "merchant_audience",
+            "nonce",
+        ])?;
+        Ok(Self {
+            pair_id: purchase.read_optional("pair_id", |id| read_digest(&id))?,
+            charge: Charge::read(&purchase, &purchase)?,
+            merchant: Party::read(purchase.get("merchant")?)?,
+            cart: Cart::read(&purchase.get("line_items")?)?,
+            checkout_jwt: read_checkout_jwt(&purchase.get("checkout_jwt")?)?,
+            network_audience: read_name(purchase.get("network_audience")?)?,
+            merchant_audience: read_name(purchase.get("merchant_audience")?)?,
+            nonce: read_name(purchase.get("nonce")?)?,
+        })
+    }
+}
+
+/// The half of a purchase that the payment network sees.
+#[derive(Clone, Debug)]
+pub(super) struct Charge {
+    pub(super) amount: Money,
+    pub(super) payee: Party,
+    pub(super) instrument: Instrument,
+}
+
+impl Charge {
+    /// `price` holds `amount` and `currency`, and `parties` the rest.
+    pub(super) fn read(price: &Object<'_>, parties: &Object<'_>) -> Result<Self, Refusal> {
+        let amount = price.get("amount")?;
+        let minor = amount.value().as_i64().and_then(|minor| minor.try_into().ok());
+        Ok(Self {
+            amount: Money {
+                minor: minor.ok_or_else(|| amount.must_be("an integer from 0 to 2^63 - 1"))?,
+                currency: read_currency(price)?,
+            },
+            payee: Party::read(parties.get("payee")?)?,
+            instrument: Instrument::read(parties.get("payment_instrument")?)?,
+        })
+    }
+
+    /// The final payment mandate that states this charge.
+    pub(super) fn to_mandate(&self, vct: &str, checkout_jwt: &str) -> Value {
+        let Money { currency, minor } = self.amount;
+        json!({
+            "vct": vct,
+            "transaction_id": Digest::of(checkout_jwt).to_base64url(),
+            "payee": self.payee.to_json(),
+            "payment_amount": {"currency": currency.to_string(), "amount": minor},
+            "payment_instrument": self.instrument.to_json(),
+        })
+    }
+}
+
+/// A merchant or a payee.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Party {
+    /// The identifier that the party's network knows it by.
+    pub id: Option<String>,
+    /// The name that people know it by.
+    pub name: String,
+    /// Its address on the web.
+    pub website: String,
+}
+
+impl Party {
+    /// The `id`, or else the `website`.
+    pub fn identifier(&self) -> &str {
+        self.id.as_deref().unwrap_or(&self.website)
+    }
+
+    pub(super) fn read(field: Field<'_>) -> Result<Self, Refusal> {
+        Self::read_identity(&field.closed(&["id", "name", "website"])?)
+    }
+
+    /// Reads the members that identify a party, and leaves any that describe it.
+    pub(super) fn read_identity(party: &Object<'_>) -> Result<Self, Refusal> {
+        Ok(Self {
+            id: party.read_optional("id", read_name)?,
+            name: read_name(party.get("name")?)?,
+            website: read_name(party.get("website")?)?,
+        })
+    }
+
+    pub(super) fn to_json(&self) -> Value {
+        match &self.id {
+            Some(id) => json!({"id": id, "name": self.name, "website": self.website}),
+            None => json!({"name": self.name, "website": self.website}),
+        }
+    }
+}
+
+/// The card or account that pays.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Instrument {
+    /// The `type` member, such as `mastercard.srcDigitalCard`.
+    pub kind: String,
+    /// Which instrument of that type.
+    pub id: String,
+    /// A label for people, which no rule reads.
+    pub description: Option<String>,
+}
+
+impl Instrument {
+    pub(super) fn read(field: Field<'_>) -> Result<Self, Refusal> {
+        let instrument = field.closed(&["type", "id", "description"])?;
+        let description = instrument.read_optional("description", |text| text.text(0..=512))?;
+        Ok(Self {
+            kind: read_name(instrument.get("type")?)?,
+            id: read_name(instrument.get("id")?)?,
+            description: description.map(str::to_owned),
+        })
+    }
+
+    pub(super) fn to_json(&self) -> Value {
+        match &self.description {
+            Some(text) => json!({"type": self.kind, "id": self.id, "description": text}),
+            None => json!({"type": self.kind, "id": self.id}),
+        }
+    }
+}
+
+/// The products bought. It is never empty, and its units add up to less than 2^63.
+#[derive(Clone, Debug)]
+pub struct Cart(Vec<(String, u64)>);
+
+impl Cart {
+    /// Each product id with its quantity, as requested.
+    pub fn rows(&self) -> impl Iterator<Item = (&str, u64)> {
+        self.0.iter().map(|(id, quantity)| (id.as_str(), *quantity))
+    }
+
+    pub(super) fn read(field: &Field<'_>) -> Result<Self, Refusal> {
+        Self::read_rows(field, |row| {
+            let row = row.closed(&["id", "quantity"])?;
+            Ok((row.get("id")?, row.get("quantity")?))
+        })
+    }
+
+    /// Reads rows whose product id and quantity `locate` finds.
+    pub(super) fn read_rows<'a>(
+        field: &Field<'a>,
+        locate: impl Fn(Field<'a>) -> Result<(Field<'a>, Field<'a>), Refusal>,
+    ) -> Result<Self, Refusal> {
+        let read_row = |row| {
+            let (id, quantity) = locate(row)?;
+            match quantity.positive()? {
+                units @ ..=MAX_SAFE_INTEGER => Ok((read_name(id)?, units)),
+                _ => Err(quantity.must_be("at most 2^53 - 1")),
+            }
+        };
+        field.items(1..=MAX_LINES)?.into_iter().map(read_row).collect::<Result<_, _>>().map(Self)
+    }
+
+    /// The units of each product, with rows of the same product added up.
+    pub(super) fn totals(&self) -> BTreeMap<&str, u64> {
+        let mut totals = BTreeMap::new();
+        for (id, quantity) in self.rows() {
+            let total: &mut u64 = totals.entry(id).or_default();
+            *total = total.saturating_add(quantity);
+        }
+        totals
+    }
+
+    pub(super) fn units(&self) -> u64 {
+        self.rows().fold(0, |sum, (_, quantity)| sum.saturating_add(quantity))
+    }
+
+    pub(super) fn to_json(&self) -> Value {
+        self.rows().map(|(id, quantity)| json!({"id": id, "quantity": quantity})).collect()
+    }
+}
+
+pub(super) fn read_currency(object: &Object<'_>) -> Result<Currency, Refusal> {
+    object.get("currency")?.parse("three capital letters, such as USD", Currency::from_upper)
+}
+
+/// A short string with something to see in it.
+pub(super) fn read_name(field: Field<'_>) -> Result<String, Refusal> {
+    let text = field.text(1..=512)?;
+    if text.chars().all(|c| c.is_whitespace() || c.is_control()) {
+        return Err(field.must_be("more than white space"));
+    }
+    Ok(text.to_owned())
+}
+
+/// The hash of a checkout token is defined only for ASCII.
+pub(super) fn read_checkout_jwt(field: &Field<'_>) -> Result<String, Refusal> {
+    let is_token = |text: &&str| text.is_ascii() && text.contains(|c: char| c.is_ascii_graphic());
+    field.parse("ASCII and not blank", |text| Some(text).filter(is_token).map(str::to_owned))
+}

@@ -1,0 +1,57 @@
+//! Lists of the merchants or payees that an agent may deal with.
+
+use super::{MAX_ENTRIES, violated};
+use crate::json::Object;
+use crate::vi::dialect::ListNames;
+use crate::vi::purchase::Party;
+use crate::vi::sd_jwt::Disclosures;
+use crate::{Digest, Refusal};
+
+pub(super) struct AllowList {
+    /// Each entry that can be seen, with the disclosure that shows it.
+    entries: Vec<(Party, Option<Digest>)>,
+    withheld: usize,
+}
+
+impl AllowList {
+    pub(super) fn read(
+        constraint: &Object<'_>,
+        names: &ListNames,
+        disclosures: &Disclosures,
+    ) -> Result<Self, Refusal> {
+        constraint.only(&["type", names.entries])?;
+        let mut list = Self { entries: Vec::new(), withheld: 0 };
+        for slot in constraint.get(names.entries)?.items(0..=MAX_ENTRIES)? {
+            match disclosures.resolve(slot)? {
+                Some(entry) => {
+                    let party = Party::read_identity(&entry.field.object()?)?;
+                    list.entries.push((party, entry.disclosure));
+                }
+                None => list.withheld += 1,
+            }
+        }
+        Ok(list)
+    }
+
+    /// Finds `party`, and gives the disclosure that shows it to be listed.
+    ///
+    /// The whole entry must be equal. Were the `id` enough, an agent could put any name and
+    /// website beside it, and the recipient might pay by those.
+    pub(super) fn check(
+        &self,
+        rule: &'static str,
+        party: &Party,
+    ) -> Result<Option<Digest>, Refusal> {
+        match self.entries.iter().find(|(entry, _)| entry == party) {
+            Some(&(_, disclosure)) => Ok(disclosure),
+            None => {
+                let (disclosed, withheld) = (self.entries.len(), self.withheld);
+                let why = format!(
+                    "no entry has this id, name and website \
+                     ({disclosed} disclosed, {withheld} withheld)"
+                );
+                Err(violated(rule, why))
+            }
+        }
+    }
+}

@@ -1,0 +1,178 @@
+//! The open payment mandate: how much may be paid, to whom, with what and how often.
+
+use super::allow_list::AllowList;
+use super::schedule::{Repeater, Schedule};
+use super::{constraints, unknown, violated};
+use crate::counter::Limit;
+use crate::json::{Field, Object};
+use crate::vi::dialect::Dialect;
+use crate::vi::purchase::{Charge, Instrument, read_currency};
+use crate::vi::sd_jwt::{Disclosures, read_digest};
+use crate::{Code, Currency, Digest, Money, Refusal, UnixTime};
+
+pub(in crate::vi) struct PaymentTerms {
+    pub(in crate::vi) instrument: Instrument,
+    amounts: Vec<AmountRange>,
+    budgets: Vec<Budget>,
+    payees: Vec<AllowList>,
+    schedules: Vec<Schedule>,
+}
+
+impl PaymentTerms {
+    pub(in crate::vi) fn read(
+        mandate: Field<'_>,
+        dialect: Dialect,
+        disclosures: &Disclosures,
+    ) -> Result<Self, Refusal> {
+        let names = dialect.names();
+        let mandate = mandate.closed(&[
+            "vct",
+            "cnf",
+            "constraints",
+            "payment_instrument",
+            "risk_data",
+            "prompt_summary",
+        ])?;
+        let mut terms = Self {
+            instrument: Instrument::read(mandate.get("payment_instrument")?)?,
+            amounts: Vec::new(),
+            budgets: Vec::new(),
+            payees: Vec::new(),
+            schedules: Vec::new(),
+        };
+        for (kind, constraint) in constraints(&mandate)? {
+            if kind == names.amount {
+                constraint.only(&["type", "currency", "min", "max"])?;
+                terms.amounts.push(AmountRange::read(&constraint)?);
+            } else if kind == names.budget {
+                constraint.only(names.budget_members)?;
+                terms.budgets.push(Budget::read(&constraint)?);
+            } else if kind == names.payees.kind {
+                terms.payees.push(AllowList::read(&constraint, &names.payees, disclosures)?);
+            } else if kind == names.subscription {
+                terms.schedules.push(Schedule::read(&constraint, Repeater::Merchant, names)?);
+            } else if kind == names.agent_recurrence {
+                terms.schedules.push(Schedule::read(&constraint, Repeater::Agent, names)?);
+            } else if kind != names.reference {
+                return Err(unknown(kind, &constraint));
+            }
+        }
+        if terms.is_repeatable() && (terms.amounts.is_empty() || terms.budgets.is_empty()) {
+            let (kind, amount, budget) = (names.agent_recurrence, names.amount, names.budget);
+            let message = format!("{} has {kind} without {amount} and {budget}", mandate.path());
+            return Err(Refusal::new(Code::Malformed, "agent_recurrence", message));
+        }
+        Ok(terms)
+    }
+
+    /// Checks the charge, and gives the disclosures that let the network do the same.
+    pub(in crate::vi) fn check(
+        &self,
+        charge: &Charge,
+        now: UnixTime,
+    ) -> Result<Vec<Digest>, Refusal> {
+        let Instrument { kind, id, .. } = &charge.instrument;
+        if *kind != self.instrument.kind || *id != self.instrument.id {
+            return Err(violated("payment_instrument", "its type and id must be the mandate's"));
+        }
+        self.amounts.iter().try_for_each(|range| range.check("amount", charge.amount))?;
+        self.budgets.iter().try_for_each(|budget| budget.each.check("budget", charge.amount))?;
+        self.schedules.iter().try_for_each(|schedule| schedule.check(now))?;
+        let disclosure = |list: &AllowList| list.check("allowed_payee", &charge.payee).transpose();
+        self.payees.iter().filter_map(disclosure).collect()
+    }
+
+    /// What all purchases of the pair must stay within together.
+    pub(in crate::vi) fn limits(&self) -> Vec<Limit> {
+        let uses = match self.is_repeatable() {
+            true => self
+                .recurrences()
+                .filter_map(|schedule| schedule.max_count)
+                .min()
+                .map(|max| Limit::Uses { rule: "max_occurrences", max }),
+            false => Some(Limit::Uses { rule: "single_use", max: 1 }),
+        };
+        let total = |budget: &Budget| Limit::Total { rule: "budget", max: budget.total };
+        uses.into_iter().chain(self.budgets.iter().map(total)).collect()
+    }
+
+    /// When the first of the mandate's schedules ends.
+    pub(in crate::vi) fn ends(&self) -> Option<UnixTime> {
+        self.schedules.iter().filter_map(|schedule| schedule.ends).min()
+    }
+
+    fn is_repeatable(&self) -> bool {
+        self.recurrences().next().is_some()
+    }
+
+    fn recurrences(&self) -> impl Iterator<Item = &Schedule> {
+        self.schedules.iter().filter(|schedule| schedule.repeater == Repeater::Agent)
+    }
+}
+
+/// The digest of the checkout mandate that a payment mandate belongs with.
+pub(in crate::vi) fn read_pair_id(
+    mandate: &Object<'_>,
+    dialect: Dialect,
+) -> Result<Digest, Refusal> {
+    let name = dialect.names().reference;
+    let mut references = constraints(mandate)?;
+    references.retain(|&(kind, _)| kind == name);
+    let [(_, reference)] = references.as_slice() else {
+        let message = format!("{} must have exactly one {name} constraint", mandate.path());
+        return Err(Refusal::new(Code::Malformed, "pair", message));
+    };
+    reference.only(&["type", "conditional_transaction_id"])?;
+    read_digest(&reference.get("conditional_transaction_id")?)
+}
+
+/// Inclusive bounds on one purchase.
+struct AmountRange {
+    currency: Currency,
+    min: Option<u64>,
+    max: Option<u64>,
+}
+
+impl AmountRange {
+    fn read(constraint: &Object<'_>) -> Result<Self, Refusal> {
+        Ok(Self {
+            currency: read_currency(constraint)?,
+            min: constraint.read_optional("min", |min| min.u64())?,
+            max: constraint.read_optional("max", |max| max.u64())?,
+        })
+    }
+
+    fn check(&self, rule: &'static str, amount: Money) -> Result<(), Refusal> {
+        let Money { currency, minor } = amount;
+        let why = match (self.min, self.max) {
+            _ if currency != self.currency => {
+                format!("the currency must be {}; the purchase is in {currency}", self.currency)
+            }
+            (Some(min), _) if minor < min => {
+                format!("the minimum is {min} {currency} minor units; the purchase is {minor}")
+            }
+            (_, Some(max)) if minor > max => {
+                format!("the maximum is {max} {currency} minor units; the purchase is {minor}")
+            }
+            _ => return Ok(()),
+        };
+        Err(violated(rule, why))
+    }
+}
+
+struct Budget {
+    total: Money,
+    /// The budget's currency and `min`, which apply to each purchase.
+    each: AmountRange,
+}
+
+impl Budget {
+    fn read(constraint: &Object<'_>) -> Result<Self, Refusal> {
+        let currency = read_currency(constraint)?;
+        let min = constraint.read_optional("min", |min| min.positive())?;
+        Ok(Self {
+            total: Money { currency, minor: constraint.get("max")?.positive()? },
+            each: AmountRange { currency, min, max: None },
+        })
+    }
+}
