@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use super::SigningView;
 use crate::jose::KeySet;
 
 /// A presence provider that the policy trusts.
@@ -54,29 +55,5 @@ impl Level {
 impl fmt::Display for Level {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "AAIF-PoHP-{}", self.number())
-    }
-}
-
-/// The shape of the Signing View. HAPP leaves it open, and its two reference providers differ.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum SigningView {
-    /// That of the SDKs and the Python provider: with `display`, absent members left out.
-    Sdk,
-    /// That of the Rust provider: without `display`, absent members as `null`.
-    RustProvider,
-}
-
-impl SigningView {
-    /// The inverse of [`SigningView::as_str`].
-    pub fn from_name(name: &str) -> Option<Self> {
-        [Self::Sdk, Self::RustProvider].into_iter().find(|view| view.as_str() == name)
-    }
-
-    /// The name in a policy.
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Sdk => "sdk",
-            Self::RustProvider => "rust-provider",
-        }
     }
 }

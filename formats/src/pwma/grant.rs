@@ -1,0 +1,149 @@
+//! A mandate that has passed PWMA's rules and awaits approval and a signature.
+
+use serde_json::{Value, json};
+
+use super::authority::{Authority, check_expiry};
+use super::envelope::ListKey;
+use super::mandate::MAX_TOKEN_BYTES;
+use super::{Issuance, Limits, MANDATE_TYP, Mandate, narrowing, wording};
+use crate::happ::Wording;
+use crate::jose::{Issuer, Unsigned};
+use crate::{Code, Digest, Money, Refusal, UnixTime};
+
+/// The most ancestors that a mandate may have. Each one is a counter to charge at every mint.
+pub const MAX_DELEGATION_DEPTH: u32 = 16;
+
+/// A dot and an ES256 signature in base64url.
+const SIGNATURE_SUFFIX_BYTES: usize = 87;
+
+/// A checked mandate, not yet signed. Only [`Intent::grant`](super::Intent::grant) makes one.
+#[derive(Clone, Debug)]
+pub struct Grant {
+    authority: Authority,
+    envelope_json: Value,
+    intent_hash: Digest,
+    delegation: Option<Delegation>,
+}
+
+impl Grant {
+    pub(super) fn check(
+        authority: Authority,
+        intent_hash: Digest,
+        parent: Option<&Mandate>,
+        now: UnixTime,
+    ) -> Result<Self, Refusal> {
+        check_expiry("intent", authority.expires_at, now)?;
+        let delegation = parent.map(|parent| Delegation::check(&authority, parent)).transpose()?;
+        let envelope_json = authority.envelope.to_json();
+        Ok(Self { authority, envelope_json, intent_hash, delegation })
+    }
+
+    /// The agent that receives the mandate.
+    pub fn agent_id(&self) -> &str {
+        &self.authority.agent_id
+    }
+
+    /// The thumbprint of the agent's key.
+    pub fn holder(&self) -> Digest {
+        self.authority.holder
+    }
+
+    /// The relying parties for which capabilities may be minted.
+    pub fn audiences(&self) -> &[String] {
+        &self.authority.audiences
+    }
+
+    /// The kinds of action allowed.
+    pub fn scopes(&self) -> &[String] {
+        &self.authority.scopes
+    }
+
+    /// The first second at which the mandate no longer works.
+    pub fn expires_at(&self) -> UnixTime {
+        self.authority.expires_at
+    }
+
+    /// The number of ancestors: zero for a root.
+    pub fn depth(&self) -> u32 {
+        self.delegation.as_ref().map_or(0, |delegation| delegation.depth)
+    }
+
+    /// The hash of the intent that asked for it.
+    pub fn intent_hash(&self) -> Digest {
+        self.intent_hash
+    }
+
+    /// The limits that its counter must keep to.
+    pub fn limits(&self) -> Limits {
+        self.authority.envelope.limits
+    }
+
+    /// The most that one purchase can cost: the lower of the bound on each and on the total.
+    ///
+    /// If those two differ in currency, no purchase meets both, so either is a true bound.
+    pub fn max_per_purchase(&self) -> Option<Money> {
+        let each = self.authority.envelope.amount.and_then(|range| Some(range.money(range.max?)));
+        each.into_iter().chain(self.limits().max_total).min_by_key(|bound| bound.minor)
+    }
+
+    /// The merchants that the envelope names. None are named if it allows any.
+    pub fn merchants(&self) -> Vec<String> {
+        self.authority.envelope.list(ListKey::MerchantId).unwrap_or_default().to_vec()
+    }
+
+    /// The envelope as the mandate will carry it, unless it constrains nothing.
+    pub fn envelope_json(&self) -> Option<&Value> {
+        (!self.authority.envelope.is_empty()).then_some(&self.envelope_json)
+    }
+
+    /// What the owner reads before approving, written from the checked fields alone.
+    pub fn wording(&self) -> Wording {
+        wording::mandate(&self.authority, self.delegation.is_some())
+    }
+
+    /// The mandate, ready for the issuer's key.
+    pub fn unsigned(&self, issuance: &Issuance<'_>) -> Result<Unsigned<Issuer>, Refusal> {
+        let owner = |audience: &String| (audience.clone(), (issuance.owner_for)(audience));
+        let mut claims = vec![
+            ("aud", json!(self.audiences())),
+            ("scope", json!(self.scopes())),
+            ("envelope", self.envelope_json.clone()),
+            ("intent_hash", json!(self.intent_hash.to_string())),
+            ("owners", self.audiences().iter().map(owner).collect()),
+        ];
+        if let Some(Delegation { parent_id, depth }) = &self.delegation {
+            claims.push(("delegation", json!({"parent_jti": parent_id, "depth": depth})));
+        }
+        let token = issuance.token(MANDATE_TYP, &self.authority, self.expires_at(), claims)?;
+
+        // A mandate that cannot be read back would be of no use to its agent.
+        let bytes = token.signing_input().len().saturating_add(SIGNATURE_SUFFIX_BYTES);
+        if bytes > MAX_TOKEN_BYTES {
+            let message =
+                format!("the mandate would have {bytes} bytes; the limit is {MAX_TOKEN_BYTES}");
+            return Err(Refusal::new(Code::TooLarge, "size", message));
+        }
+        Ok(token)
+    }
+}
+
+#[derive(Clone, Debug)]
+struct Delegation {
+    parent_id: String,
+    depth: u32,
+}
+
+impl Delegation {
+    /// The child is unexpired and ends no later than its parent, so the parent is unexpired too.
+    fn check(child: &Authority, parent: &Mandate) -> Result<Self, Refusal> {
+        let depth = parent.depth().saturating_add(1);
+        if depth > MAX_DELEGATION_DEPTH {
+            let message = format!(
+                "delegation_depth: the limit is {MAX_DELEGATION_DEPTH} and this would be {depth}"
+            );
+            return Err(Refusal::new(Code::LimitExceeded, "delegation_depth", message));
+        }
+        narrowing::check(child, parent.authority())?;
+        Ok(Self { parent_id: parent.id().to_owned(), depth })
+    }
+}

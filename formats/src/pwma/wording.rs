@@ -1,0 +1,154 @@
+//! The text that a person reads before approving a mandate or a purchase.
+//!
+//! A caller chooses the names in it, but not how much room they take: amounts, uses and expiry
+//! come first and whole, and lists share what is left.
+
+use super::Action;
+use super::authority::Authority;
+use super::envelope::{AmountRange, ListKey};
+use crate::happ::Wording;
+use crate::text::for_approval;
+
+const NO_LIMIT: &str = "no limit";
+
+pub(super) fn mandate(authority: &Authority, is_child: bool) -> Wording {
+    let envelope = &authority.envelope;
+    let limits = format!(
+        "Agent: {}. Each purchase: {}. Total: {}. Uses: {}. Expires: {}.",
+        name(&authority.agent_id),
+        each_purchase(envelope.amount),
+        at_most(envelope.limits.max_total),
+        at_most(envelope.limits.max_uses),
+        authority.expires_at,
+    );
+    let allowed = |label, key| List::of(label, envelope.list(key).unwrap_or_default());
+    let reach = [
+        allowed("Merchants", ListKey::MerchantId),
+        List::of("Usable at", &authority.audiences),
+        List::of("Scopes", &authority.scopes),
+    ];
+
+    let warning = format!(
+        "Within these limits the agent can spend, and delegate to other agents, without asking \
+         you again. Agent key: {}.",
+        authority.holder.to_base64url()
+    );
+    let mut details = vec![
+        allowed("Categories", ListKey::Category),
+        allowed("Merchant codes", ListKey::Mcc),
+        allowed("Ships to", ListKey::ShippingCountry),
+        allowed("Payment providers", ListKey::PaymentProvider),
+    ];
+    if !envelope.extensions.is_empty() {
+        let kinds = envelope.extensions.iter().map(|(kind, _)| kind);
+        details.push(List::of("Unknown conditions, which block all purchases", kinds));
+    }
+
+    let title = match is_child {
+        true => "Pass on authority to spend your money",
+        false => "Let an agent spend your money",
+    };
+    Wording {
+        title: title.to_owned(),
+        summary: paragraph(limits, &reach),
+        risk_notice: Some(paragraph(warning, &details)),
+    }
+}
+
+pub(super) fn purchase(agent_id: &str, action: &Action, audience: &str) -> Wording {
+    let stated = |value: Option<&str>| value.map_or_else(|| "not stated".to_owned(), name);
+    let summary = format!(
+        "Amount: {}, once. Merchant: {}. Agent: {}. Usable at: {}. Payment provider: {}. \
+         Ships to: {}.",
+        action.amount(),
+        stated(action.merchant_id()),
+        name(agent_id),
+        name(audience),
+        name(&action.payment_provider),
+        stated(action.shipping_country.as_deref()),
+    );
+    let warning =
+        format!("A purchase may be hard to reverse. Checkout: {}.", name(&action.session_id));
+    let items = action.items.iter().map(|item| format!("{} x {}", item.quantity, name(&item.id)));
+    Wording {
+        title: format!("Approve a purchase of {}", action.amount()),
+        summary,
+        risk_notice: Some(paragraph(warning, &[List { label: "Items", entries: items.collect() }])),
+    }
+}
+
+fn each_purchase(range: Option<AmountRange>) -> String {
+    let Some(range) = range else { return NO_LIMIT.to_owned() };
+    let ceiling = at_most(range.max.map(|max| range.money(max)));
+    match (range.min, range.max) {
+        (Some(min), _) => format!("{ceiling}, at least {}", range.money(min)),
+        (None, None) => format!("{ceiling}, in {}", range.currency),
+        (None, Some(_)) => ceiling,
+    }
+}
+
+fn at_most(limit: Option<impl std::fmt::Display>) -> String {
+    limit.map_or_else(|| NO_LIMIT.to_owned(), |limit| format!("at most {limit}"))
+}
+
+/// A long name keeps both ends, since a lookalike of a domain or a path differs at the end.
+/// No name can hold the ellipsis itself.
+fn name(identifier: &str) -> String {
+    const HEAD: usize = 48;
+    const TAIL: usize = 31;
+    let ascii = for_approval(identifier);
+    match (ascii.get(..HEAD), ascii.get(ascii.len().saturating_sub(TAIL)..)) {
+        (Some(head), Some(tail)) if ascii.len() > HEAD + 1 + TAIL => format!("{head}…{tail}"),
+        _ => ascii,
+    }
+}
+
+/// `opening` and then `lists`, within HAPP's limit. Lengths are in bytes, which errs short.
+fn paragraph(opening: String, lists: &[List]) -> String {
+    let mut room = Wording::MAX_TEXT_CHARS.saturating_sub(opening.len());
+    // Short lists go first, so that long ones get what those leave of an equal share.
+    let mut by_length: Vec<_> = lists.iter().enumerate().collect();
+    by_length.sort_by_cached_key(|(_, list)| list.sentence(list.entries.len()).len());
+    let mut sentences = Vec::new();
+    for ((position, list), waiting) in by_length.into_iter().zip((1..=lists.len()).rev()) {
+        let sentence = list.longest_sentence(room / waiting);
+        room = room.saturating_sub(sentence.len());
+        sentences.push((position, sentence));
+    }
+    sentences.sort();
+    sentences.into_iter().fold(opening, |text, (_, sentence)| text + &sentence)
+}
+
+/// A labelled list. One with no entries is a constraint that is absent.
+struct List {
+    label: &'static str,
+    entries: Vec<String>,
+}
+
+impl List {
+    fn of<'a>(label: &'static str, identifiers: impl IntoIterator<Item = &'a String>) -> Self {
+        Self { label, entries: identifiers.into_iter().map(|entry| name(entry)).collect() }
+    }
+
+    fn longest_sentence(&self, room: usize) -> String {
+        let whole = self.sentence(self.entries.len());
+        if whole.len() <= room {
+            return whole;
+        }
+        let partial = (1..self.entries.len()).map(|shown| self.sentence(shown));
+        let fitting = partial.take_while(|sentence| sentence.len() <= room);
+        fitting.last().unwrap_or_else(|| self.sentence(0))
+    }
+
+    fn sentence(&self, shown: usize) -> String {
+        let names = self.entries.get(..shown).unwrap_or_default().join(", ");
+        let body = match (shown, self.entries.len().saturating_sub(shown)) {
+            (0, 0) => NO_LIMIT.to_owned(),
+            (0, hidden) => format!("{hidden} not shown"),
+            (_, 0) => names,
+            (_, 1) => format!("{names} and 1 other not shown"),
+            (_, hidden) => format!("{names} and {hidden} others not shown"),
+        };
+        format!(" {}: {body}.", self.label)
+    }
+}
