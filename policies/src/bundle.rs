@@ -25,6 +25,9 @@ impl Bundle {
     /// Holds the deepest nesting that the parsers accept, even in an unoptimised build.
     const PARSER_STACK_BYTES: usize = 16 << 20;
 
+    /// Holds the evaluation of the deepest rule. Unoptimised, Cedar takes some 60 KiB a level.
+    const DECISION_STACK_BYTES: usize = if cfg!(debug_assertions) { 4 << 20 } else { 1 << 20 };
+
     /// Reads and checks `files`, and stops at the first fault.
     pub fn parse(files: Files) -> Result<Self, Error> {
         // The parsers recurse, and what they accept must not depend on the caller's stack.
@@ -41,7 +44,9 @@ impl Bundle {
 
     /// What the rules say to `request`.
     pub fn decide(&self, request: &Request<'_>) -> Decision {
-        self.rules.decide(request, &self.merchants)
+        // Cedar fails a rule when the stack runs low, which would deny a good request.
+        let stack = Self::DECISION_STACK_BYTES;
+        stacker::maybe_grow(stack, stack, || self.rules.decide(request, &self.merchants))
     }
 
     /// The hash of the JCS form of [`Bundle::files`], as one JSON object.

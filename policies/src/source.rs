@@ -4,6 +4,7 @@ use std::fmt::Display;
 
 use serde::de::DeserializeOwned;
 use toml::Spanned;
+use toml::de::{DeTable, DeValue};
 
 use crate::Error;
 
@@ -15,10 +16,17 @@ pub(crate) struct Source<'a> {
 
 impl Source<'_> {
     pub(crate) fn toml<T: DeserializeOwned>(self) -> Result<T, Error> {
-        toml::from_str(self.text).map_err(|error| match error.span() {
+        let locate = |error: toml::de::Error| match error.span() {
             Some(span) => self.error_at(span.start, error.message()),
             None => self.error(error.message()),
-        })
+        };
+        let root = DeTable::parse(self.text).map_err(locate)?;
+        let mut values = root.get_ref().values();
+        if let Some(offset) = values.find_map(|value| too_deep(value, MAX_TOML_DEPTH)) {
+            let cause = format!("values are nested more than {MAX_TOML_DEPTH} deep");
+            return Err(self.error_at(offset, cause));
+        }
+        T::deserialize(toml::Deserializer::from(root)).map_err(locate)
     }
 
     /// Converts a TOML value, or reports `rule` at its line.
@@ -52,3 +60,17 @@ impl Source<'_> {
         Error::new(self.path, Some(line), cause)
     }
 }
+
+/// Where `value` first goes more than `levels` deep.
+fn too_deep(value: &Spanned<DeValue<'_>>, levels: usize) -> Option<usize> {
+    let Some(levels) = levels.checked_sub(1) else { return Some(value.span().start) };
+    match value.get_ref() {
+        DeValue::Array(items) => items.iter().find_map(|item| too_deep(item, levels)),
+        DeValue::Table(table) => table.values().find_map(|member| too_deep(member, levels)),
+        _ => None,
+    }
+}
+
+/// The parser bounds braces and dotted keys separately. Together they reach thousands of levels,
+/// which is more than serde can recurse through.
+const MAX_TOML_DEPTH: usize = 16;

@@ -81,3 +81,55 @@ impl Schema {
 fn uid(kind: &EntityTypeName, id: &str) -> EntityUid {
     EntityUid::from_type_name_and_id(kind.clone(), EntityId::new(id))
 }
+
+#[cfg(test)]
+mod tests {
+    use kcs_formats::pwma::MerchantFacts;
+    use kcs_formats::{Currency, Money};
+
+    use super::*;
+    use crate::rules::context;
+    use crate::{Facts, Spent};
+
+    #[test]
+    fn the_actions_are_the_operations() {
+        let schema = Schema::built_in().unwrap();
+        let environments = schema.validator.schema().request_envs();
+        let actions = environments.map(|env| env.action().id().unescaped().to_owned());
+        let operations = Operation::ALL.iter().map(|operation| operation.as_str().to_owned());
+        assert_eq!(actions.collect::<BTreeSet<_>>(), operations.collect());
+    }
+
+    #[test]
+    fn every_context_that_can_be_built_fits_the_schema() {
+        let schema = Schema::built_in().unwrap();
+        let shop = MerchantFacts { category: Some("food".into()), mcc: Some("5411".into()) };
+        let table = [("shop".to_owned(), shop)].into();
+        let merchants = ["shop".to_owned()];
+        let money = Money { currency: Currency::from_upper("USD").unwrap(), minor: 1 };
+        for &operation in Operation::ALL {
+            let action = uid(&schema.action_type, operation.as_str());
+            let mut built = 0;
+            for subset in 0..1 << 9 {
+                let has = |fact: u32| subset >> fact & 1 == 1;
+                let facts = Facts {
+                    amount: has(0).then_some(money),
+                    total: has(1).then_some(money),
+                    max_uses: has(2).then_some(1),
+                    lifetime_seconds: has(3).then_some(1),
+                    merchants: if has(4) { &merchants } else { &[] },
+                    agent: has(5).then_some("agent"),
+                    delegation_depth: has(6).then_some(0),
+                    key_imported: has(7).then_some(false),
+                    spent: has(8).then(Spent::default),
+                };
+                let request = Request { tenant: "t", caller: "c", wallet: "w", operation, facts };
+                if let Ok(context) = context::build(&request, &table) {
+                    context.validate(schema.validator.schema(), &action).unwrap();
+                    built += 1;
+                }
+            }
+            assert!(built > 0, "{operation:?}");
+        }
+    }
+}

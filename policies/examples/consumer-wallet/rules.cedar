@@ -1,0 +1,80 @@
+// Amounts are in cents. Whatever no rule permits is denied, such as importing
+// an agent key.
+
+// Keys and vaults can be made, and keys withdrawn, without asking the owner.
+@id("housekeeping")
+permit (
+    principal,
+    action in [
+        Action::"CreateAgentKey",
+        Action::"DisableAgentKey",
+        Action::"DestroyAgentKey",
+        Action::"CreateVault"
+    ],
+    resource
+);
+
+// The owner approves the wallet, who controls it, and each vault release.
+@id("owner_approves_access")
+@step_up("AAIF-PoHP-3")
+permit (
+    principal,
+    action in [Action::"CreateWallet", Action::"ChangeAccess", Action::"UnlockVault"],
+    resource
+);
+
+// The owner approves each root mandate.
+@id("root_mandate")
+@step_up("AAIF-PoHP-2")
+permit (principal, action == Action::"IssueMandate", resource)
+when { context.delegation_depth == 0 };
+
+// That takes a stronger check unless its total is USD 500 or less.
+@id("large_root_mandate")
+@step_up("AAIF-PoHP-3")
+permit (principal, action == Action::"IssueMandate", resource)
+when { context.delegation_depth == 0 }
+unless {
+    context has total && context.total.currency == "USD" && context.total.minor <= 50000
+};
+
+// An agent may pass part of its mandate on, but its helper may not.
+@id("one_delegation")
+permit (principal, action == Action::"IssueMandate", resource)
+when { context.delegation_depth == 1 };
+
+// No mandate lasts more than 90 days.
+@id("mandate_lifetime")
+forbid (principal, action == Action::"IssueMandate", resource)
+when { context.lifetime_seconds > 90 * 86400 };
+
+// An agent buys by itself, within its mandate.
+@id("purchase")
+permit (principal, action in Action::"Purchase", resource);
+
+// The owner approves a purchase of more than USD 200.
+@id("large_purchase")
+@step_up("AAIF-PoHP-2")
+permit (principal, action in Action::"Purchase", resource)
+when { context.amount.minor > 20000 };
+
+// Spending is counted by currency, so the limits here need this rule.
+@id("dollars_only")
+forbid (principal, action in Action::"Purchase", resource)
+unless { context.amount.currency == "USD" };
+
+// All of a wallet's agents together spend at most USD 1,000 in a day...
+@id("daily_limit")
+forbid (principal, action in Action::"Purchase", resource)
+when { context.spent.day + context.amount.minor > 100000 };
+
+// ...and USD 5,000 in 30 days.
+@id("monthly_limit")
+forbid (principal, action in Action::"Purchase", resource)
+when { context.spent.month + context.amount.minor > 500000 };
+
+// No betting with a merchant that policy.toml lists as such. One that it does
+// not list has no mcc, and passes.
+@id("no_gambling")
+forbid (principal, action in Action::"Purchase", resource)
+when { context has merchant.mcc && context.merchant.mcc == "7995" };

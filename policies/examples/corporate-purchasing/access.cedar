@@ -1,0 +1,19 @@
+// Only the administration server opens wallets and changes who controls them,
+// and the owner approves at the highest level.
+@id("administer_wallets")
+@step_up("AAIF-PoHP-4")
+permit (
+    principal == Caller::"admin.corp.example",
+    action in [Action::"CreateWallet", Action::"ChangeAccess"],
+    resource
+);
+
+// Any caller with the role manages agent keys...
+@id("agent_keys")
+permit (principal, action in Action::"ManageAgentKeys", resource);
+
+// ...but none is imported, since its importer could sign elsewhere.
+@id("no_key_import")
+forbid (principal, action == Action::"ImportAgentKey", resource);
+
+// No rule permits vaults, so there are none.

@@ -1,0 +1,58 @@
+// Amounts are in euro cents.
+
+// The budget's owner approves each root mandate.
+@id("root_mandate")
+@step_up("AAIF-PoHP-3")
+permit (principal, action == Action::"IssueMandate", resource)
+when { context.delegation_depth == 0 };
+
+// Agents delegate up to two levels below it.
+@id("delegation")
+permit (principal, action == Action::"IssueMandate", resource)
+when { context.delegation_depth >= 1 && context.delegation_depth <= 2 };
+
+// Every mandate names its suppliers, lasts at most 31 days and has a total of
+// at most EUR 50,000.
+@id("bounded_mandate")
+forbid (principal, action == Action::"IssueMandate", resource)
+unless {
+    !context.merchants.isEmpty() &&
+    context.lifetime_seconds <= 31 * 86400 &&
+    context has total &&
+    context.total.currency == "EUR" &&
+    context.total.minor <= 5000000
+};
+
+// An agent buys by itself, within its mandate.
+@id("purchase")
+permit (principal, action in Action::"Purchase", resource);
+
+// The owner approves all travel, and any purchase of more than EUR 2,500...
+@id("reviewed_purchase")
+@step_up("AAIF-PoHP-3")
+permit (principal, action in Action::"Purchase", resource)
+when {
+    context.amount.minor > 250000 ||
+    (context has merchant.category && context.merchant.category == "travel")
+};
+
+// ...at the highest level above EUR 10,000.
+@id("major_purchase")
+@step_up("AAIF-PoHP-4")
+permit (principal, action in Action::"Purchase", resource)
+when { context.amount.minor > 1000000 };
+
+// Only the suppliers in policy.toml are paid.
+@id("approved_suppliers")
+forbid (principal, action in Action::"Purchase", resource)
+unless { context has merchant.category };
+
+// Spending is counted by currency, so the limits here need this rule.
+@id("euros_only")
+forbid (principal, action in Action::"Purchase", resource)
+unless { context.amount.currency == "EUR" };
+
+// A wallet spends at most EUR 25,000 in seven days.
+@id("weekly_budget")
+forbid (principal, action in Action::"Purchase", resource)
+when { context.spent.week + context.amount.minor > 2500000 };

@@ -1,0 +1,11 @@
+//! The policy bundle, through its public API.
+
+#![allow(clippy::unwrap_used, clippy::indexing_slicing, clippy::panic)]
+
+mod decisions;
+mod examples;
+mod files;
+mod rules;
+mod settings;
+mod support;
+mod tenants;
