@@ -1,2 +1,22 @@
-//! Compiles the `.proto` files.
-fn main() {}
+//! Compiles the `.proto` files with protox, so that building needs no `protoc`.
+
+use std::error::Error;
+use std::path::PathBuf;
+use std::{env, fs};
+
+use prost::Message;
+
+fn main() -> Result<(), Box<dyn Error>> {
+    println!("cargo::rerun-if-changed=kcs");
+
+    let api = protox::compile(["kcs/v1/attestation.proto", "kcs/v1/custody.proto"], ["."])?;
+    fs::write(PathBuf::from(env::var("OUT_DIR")?).join("kcs.v1.bin"), api.encode_to_vec())?;
+    tonic_prost_build::configure()
+        .build_transport(false)
+        .skip_debug([".kcs.v1.ImportAgentKeyRequest"])
+        .compile_fds(api)?;
+
+    let private = protox::compile(["kcs/link/v1/link.proto", "kcs/ledger/v1/ledger.proto"], ["."])?;
+    tonic_prost_build::configure().btree_map(".").compile_fds(private)?;
+    Ok(())
+}

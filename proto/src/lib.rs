@@ -1,1 +1,50 @@
-//! The kcs.v1 gRPC API and the protocol between host and enclave.
+//! The messages of KCS. The `.proto` files beside this crate's source are their reference.
+
+pub mod frame;
+
+mod envelope;
+mod status;
+
+pub use envelope::{Outcome, WalletRequest, WalletResponse};
+pub use status::ErrorDetail;
+
+/// The public gRPC API.
+#[allow(missing_docs)]
+pub mod v1 {
+    tonic::include_proto!("kcs.v1");
+
+    /// The encoded `FileDescriptorSet`, for reflection.
+    pub const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("kcs.v1");
+
+    /// The largest request or response, in bytes.
+    pub const MAX_MESSAGE_BYTES: usize = 4 << 20;
+
+    /// The name in the service's TLS certificate, whatever address it is reached at.
+    pub const SERVER_NAME: &str = "kcs.internal";
+
+    impl SealedVaultKey {
+        /// The `info` that the key is encrypted under.
+        pub fn hpke_info(&self) -> Vec<u8> {
+            format!("kcs.v1 vault key\n{}\n{}", self.wallet_id, self.vault).into_bytes()
+        }
+    }
+
+    /// Leaves out the private key.
+    impl std::fmt::Debug for ImportAgentKeyRequest {
+        fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+            f.debug_struct("ImportAgentKeyRequest").finish_non_exhaustive()
+        }
+    }
+}
+
+/// What the enclave asks of its host.
+#[allow(missing_docs)]
+pub mod link {
+    tonic::include_proto!("kcs.link.v1");
+}
+
+/// What the enclave stores.
+#[allow(missing_docs, clippy::large_enum_variant)]
+pub mod ledger {
+    tonic::include_proto!("kcs.ledger.v1");
+}

@@ -1,0 +1,74 @@
+//! Answers the enclave's requests.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+
+use kcs_proto::frame;
+use kcs_proto::link::{
+    Boot, Conflict, Done, PolicyFiles, Publication, Request, Response, boot, request, response,
+};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::watch;
+
+use crate::store::{Store, Written};
+
+pub(crate) struct Link {
+    pub(crate) store: Arc<Store>,
+    pub(crate) genesis: Option<BTreeMap<String, String>>,
+    pub(crate) publisher: watch::Sender<Option<Arc<Publication>>>,
+}
+
+impl Link {
+    /// Serves one enclave at a time, so the last write of one ends before the next one reads.
+    pub(crate) async fn serve(self, listener: UnixListener) {
+        loop {
+            match listener.accept().await {
+                Ok((enclave, _)) => {
+                    let Err(cause) = self.converse(enclave).await;
+                    self.publisher.send_replace(None);
+                    tracing::debug!(%cause, "the link to the enclave closed");
+                }
+                Err(cause) => crate::back_off(cause).await,
+            }
+        }
+    }
+
+    async fn converse(&self, mut enclave: UnixStream) -> io::Result<std::convert::Infallible> {
+        loop {
+            let request: Request = frame::read(&mut enclave, frame::MAX_BATCH_BYTES).await?;
+            let request = request.kind.ok_or_else(|| io::Error::other("unknown request"))?;
+            let answer = self.answer(request).await.unwrap_or_else(response::Kind::Fault);
+            frame::write(&mut enclave, &Response { kind: Some(answer) }).await?;
+        }
+    }
+
+    async fn answer(&self, request: request::Kind) -> Result<response::Kind, String> {
+        use request::Kind as Ask;
+        use response::Kind as Answer;
+
+        Ok(match request {
+            Ask::ReadBoot(_) => {
+                let stored = self.store.run(Store::sealed_root).await?.map(boot::State::SealedRoot);
+                let genesis =
+                    || Some(boot::State::Genesis(PolicyFiles { files: self.genesis.clone()? }));
+                Answer::Boot(Boot { state: stored.or_else(genesis) })
+            }
+            Ask::ReadAnchors(_) => Answer::Anchors(self.store.run(Store::anchors).await?),
+            Ask::ReadEntries(after) => {
+                Answer::Entries(self.store.run(move |store| store.entries(&after)).await?)
+            }
+            Ask::ReadReply(address) => {
+                Answer::Reply(self.store.run(move |store| store.reply(&address)).await?)
+            }
+            Ask::Write(write) => match self.store.run(move |store| store.write(&write)).await? {
+                Written::All => Answer::Done(Done {}),
+                Written::Nothing => Answer::Conflict(Conflict {}),
+            },
+            Ask::Publish(publication) => {
+                self.publisher.send_replace(Some(Arc::new(publication)));
+                Answer::Done(Done {})
+            }
+        })
+    }
+}

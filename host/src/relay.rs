@@ -1,0 +1,33 @@
+//! Copies bytes between callers and the enclave. TLS ends at those two, not here.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use tokio::net::{TcpListener, TcpStream, UnixStream};
+use tokio::task::JoinSet;
+
+/// The enclave bounds the number of connections and closes idle ones, which ends them here too.
+pub(crate) async fn serve(listener: TcpListener, enclave: PathBuf) {
+    let enclave: Arc<Path> = enclave.into();
+    let mut connections = JoinSet::new();
+    loop {
+        match listener.accept().await {
+            Ok((caller, _)) => drop(connections.spawn(relay(caller, enclave.clone()))),
+            Err(cause) => crate::back_off(cause).await,
+        }
+        while connections.try_join_next().is_some() {}
+    }
+}
+
+async fn relay(mut caller: TcpStream, enclave: Arc<Path>) -> io::Result<()> {
+    caller.set_nodelay(true)?;
+    let mut enclave = UnixStream::connect(&enclave).await?;
+    let (mut from_caller, mut to_caller) = caller.split();
+    let (mut from_enclave, mut to_enclave) = enclave.split();
+    // HTTP/2 has no use for a half-closed connection, so the first end to close ends both.
+    tokio::select! {
+        copied = tokio::io::copy(&mut from_caller, &mut to_enclave) => copied.map(drop),
+        copied = tokio::io::copy(&mut from_enclave, &mut to_caller) => copied.map(drop),
+    }
+}

@@ -1,0 +1,243 @@
+//! The embedded store: one redb file of blobs that only the enclave can open.
+
+use std::ops::Bound;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use kcs_proto::link::{Anchors, Entries, Entry, ReadEntries, ReadReply, Write};
+use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
+
+use crate::Error;
+
+const META: TableDefinition<&str, &[u8]> = TableDefinition::new("meta");
+/// By log.
+const ANCHORS: TableDefinition<u32, &[u8]> = TableDefinition::new("anchors");
+/// By log, sequence and hash.
+const ENTRIES: TableDefinition<(u32, u64, &[u8]), &[u8]> = TableDefinition::new("entries");
+/// By the time until which each is kept, and hash.
+const REPLIES: TableDefinition<(u64, &[u8]), &[u8]> = TableDefinition::new("replies");
+
+const LAYOUT_KEY: &str = "layout";
+const LAYOUT_VERSION: &[u8] = &[1];
+const SEALED_ROOT_KEY: &str = "sealed_root";
+
+const PAGE_BYTES: usize = 1 << 20;
+const CACHE_BYTES: usize = 64 << 20;
+/// Spreads the clean-up after a quiet hour over many writes, so that none of them is slow.
+const MAX_EXTRA_PRUNED_PER_WRITE: usize = 64;
+
+pub(crate) struct Store(Database);
+
+impl Store {
+    pub(crate) async fn open(path: PathBuf, may_create: bool) -> Result<Self, Error> {
+        let file = path.clone();
+        let opened = blocking(move || {
+            let mut builder = Database::builder();
+            builder.set_cache_size(CACHE_BYTES);
+            let store = Self(if may_create { builder.create(file) } else { builder.open(file) }?);
+            Ok(store.has_our_layout()?.then_some(store))
+        });
+        let newer = || "a newer release of KCS wrote it".to_owned();
+        opened
+            .await
+            .and_then(|store| store.ok_or_else(newer))
+            .map_err(|why| Error::Store(path, why))
+    }
+
+    /// Runs `job` where it may block.
+    pub(crate) async fn run<T: Send + 'static>(
+        self: &Arc<Self>,
+        job: impl FnOnce(&Self) -> Result<T, redb::Error> + Send + 'static,
+    ) -> Result<T, String> {
+        let store = self.clone();
+        blocking(move || job(&store)).await
+    }
+
+    pub(crate) fn sealed_root(&self) -> Result<Option<Vec<u8>>, redb::Error> {
+        let meta = self.0.begin_read()?.open_table(META)?;
+        Ok(meta.get(SEALED_ROOT_KEY)?.map(|root| root.value().to_vec()))
+    }
+
+    pub(crate) fn anchors(&self) -> Result<Anchors, redb::Error> {
+        let mut anchors = Anchors::default();
+        for row in self.0.begin_read()?.open_table(ANCHORS)?.iter()? {
+            let (log, anchor) = row?;
+            anchors.by_log.insert(log.value(), anchor.value().to_vec());
+        }
+        Ok(anchors)
+    }
+
+    /// Ends a page before the entry that would overfill it, unless that is the first.
+    pub(crate) fn entries(&self, after: &ReadEntries) -> Result<Entries, redb::Error> {
+        let table = self.0.begin_read()?.open_table(ENTRIES)?;
+        let start = Bound::Excluded((after.log, after.after_sequence, after.after_hash.as_slice()));
+        let (mut entries, mut bytes) = (Vec::new(), 0);
+        for row in table.range((start, Bound::Unbounded))? {
+            let (key, value) = row?;
+            let (log, sequence, hash) = key.value();
+            bytes += value.value().len();
+            if log != after.log || (bytes > PAGE_BYTES && !entries.is_empty()) {
+                break;
+            }
+            entries.push(Entry {
+                log,
+                sequence,
+                hash: hash.into(),
+                ciphertext: value.value().into(),
+            });
+        }
+        Ok(Entries { entries })
+    }
+
+    pub(crate) fn reply(&self, address: &ReadReply) -> Result<Vec<u8>, redb::Error> {
+        let replies = self.0.begin_read()?.open_table(REPLIES)?;
+        let reply = replies.get((address.keep_until, address.hash.as_slice()))?;
+        Ok(reply.map(|reply| reply.value().to_vec()).unwrap_or_default())
+    }
+
+    /// One transaction, and so one flush, for the entries and the anchors that name them.
+    pub(crate) fn write(&self, write: &Write) -> Result<Written, redb::Error> {
+        let transaction = self.0.begin_write()?;
+        {
+            let mut anchors = transaction.open_table(ANCHORS)?;
+            for swap in &write.anchors {
+                let found = anchors.insert(swap.log, swap.replacement.as_slice())?;
+                if found.as_ref().map_or(&[][..], |found| found.value()) != swap.expected {
+                    return Ok(Written::Nothing);
+                }
+            }
+            if !write.sealed_root.is_empty() {
+                let mut meta = transaction.open_table(META)?;
+                if meta.insert(SEALED_ROOT_KEY, write.sealed_root.as_slice())?.is_some() {
+                    return Ok(Written::Nothing);
+                }
+            }
+            let mut entries = transaction.open_table(ENTRIES)?;
+            for Entry { log, sequence, hash, ciphertext } in &write.entries {
+                entries.insert((*log, *sequence, hash.as_slice()), ciphertext.as_slice())?;
+            }
+            let mut replies = transaction.open_table(REPLIES)?;
+            for reply in &write.replies {
+                let address = (reply.keep_until, reply.hash.as_slice());
+                replies.insert(address, reply.ciphertext.as_slice())?;
+            }
+            for _ in 0..write.replies.len() + MAX_EXTRA_PRUNED_PER_WRITE {
+                if replies.first()?.is_none_or(|(key, _)| key.value().0 >= write.time) {
+                    break;
+                }
+                replies.pop_first()?;
+            }
+        }
+        transaction.commit()?;
+        Ok(Written::All)
+    }
+
+    /// Makes the tables of a new store.
+    fn has_our_layout(&self) -> Result<bool, redb::Error> {
+        let transaction = self.0.begin_write()?;
+        {
+            let mut meta = transaction.open_table(META)?;
+            if let Some(version) = meta.get(LAYOUT_KEY)? {
+                return Ok(version.value() == LAYOUT_VERSION);
+            }
+            meta.insert(LAYOUT_KEY, LAYOUT_VERSION)?;
+            transaction.open_table(ANCHORS)?;
+            transaction.open_table(ENTRIES)?;
+            transaction.open_table(REPLIES)?;
+        }
+        transaction.commit()?;
+        Ok(true)
+    }
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Written {
+    All,
+    /// Another writer got there first.
+    Nothing,
+}
+
+/// redb can panic on a file that was damaged from outside.
+async fn blocking<T: Send + 'static>(
+    job: impl FnOnce() -> Result<T, redb::Error> + Send + 'static,
+) -> Result<T, String> {
+    match tokio::task::spawn_blocking(job).await {
+        Ok(outcome) => outcome.map_err(|cause| cause.to_string()),
+        Err(_) => Err("the file is damaged".to_owned()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use kcs_proto::link::{AnchorSwap, Reply};
+
+    use super::*;
+
+    async fn store() -> (tempfile::TempDir, Store) {
+        let dir = tempfile::tempdir().unwrap();
+        let store = Store::open(dir.path().join("store"), true).await.unwrap();
+        (dir, store)
+    }
+
+    fn entry(log: u32, sequence: u64, bytes: usize) -> Entry {
+        Entry { log, sequence, hash: vec![1], ciphertext: vec![0; bytes] }
+    }
+
+    #[tokio::test]
+    async fn a_write_with_a_stale_anchor_leaves_nothing_behind() {
+        let (_dir, store) = store().await;
+        let write = |sequence, expected: &[u8]| Write {
+            entries: vec![entry(1, sequence, 1)],
+            anchors: vec![AnchorSwap { log: 1, expected: expected.into(), replacement: vec![9] }],
+            ..Write::default()
+        };
+        assert_eq!(store.write(&write(1, &[])).unwrap(), Written::All);
+        assert_eq!(store.write(&write(2, &[])).unwrap(), Written::Nothing);
+        let all = ReadEntries { log: 1, ..ReadEntries::default() };
+        assert_eq!(store.entries(&all).unwrap().entries, [entry(1, 1, 1)]);
+    }
+
+    #[tokio::test]
+    async fn a_second_genesis_cannot_replace_the_root_key() {
+        let (_dir, store) = store().await;
+        let genesis = |root| Write { sealed_root: vec![root], ..Write::default() };
+        assert_eq!(store.write(&genesis(1)).unwrap(), Written::All);
+        assert_eq!(store.write(&genesis(2)).unwrap(), Written::Nothing);
+        assert_eq!(store.sealed_root().unwrap(), Some(vec![1]));
+    }
+
+    #[tokio::test]
+    async fn pages_hold_one_log_and_at_least_one_entry() {
+        let (_dir, store) = store().await;
+        let entries =
+            vec![entry(1, 1, PAGE_BYTES + 1), entry(1, 2, 5), entry(1, 3, 5), entry(2, 1, 5)];
+        store.write(&Write { entries, ..Write::default() }).unwrap();
+        let page = |after_sequence| -> Vec<u64> {
+            let after = ReadEntries { log: 1, after_sequence, after_hash: vec![1] };
+            store.entries(&after).unwrap().entries.iter().map(|entry| entry.sequence).collect()
+        };
+        assert_eq!([page(0), page(1), page(3)], [vec![1], vec![2, 3], vec![]]);
+    }
+
+    #[tokio::test]
+    async fn a_reply_stays_until_its_time_has_passed() {
+        let (_dir, store) = store().await;
+        let replies = vec![Reply { keep_until: 10, hash: vec![1], ciphertext: vec![2] }];
+        let address = ReadReply { keep_until: 10, hash: vec![1] };
+        store.write(&Write { replies, time: 10, ..Write::default() }).unwrap();
+        assert_eq!(store.reply(&address).unwrap(), [2]);
+        store.write(&Write { time: 11, ..Write::default() }).unwrap();
+        assert!(store.reply(&address).unwrap().is_empty());
+    }
+
+    #[tokio::test]
+    async fn a_store_of_a_newer_layout_is_not_opened() {
+        let (dir, store) = store().await;
+        let transaction = store.0.begin_write().unwrap();
+        transaction.open_table(META).unwrap().insert(LAYOUT_KEY, &[2][..]).unwrap();
+        transaction.commit().unwrap();
+        drop(store);
+        let error = Store::open(dir.path().join("store"), true).await.err().unwrap();
+        assert!(error.to_string().ends_with("a newer release of KCS wrote it"));
+    }
+}

@@ -1,0 +1,96 @@
+//! What all the calls that change a wallet have in common.
+
+use prost::Message;
+
+use crate::v1::{self, Call, Challenge};
+
+/// How a call that was not refused ended.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Outcome<T> {
+    /// The operation is done and recorded.
+    Done(T),
+    /// The owner must approve first. Repeat the call with the evidence.
+    StepUp(Challenge),
+}
+
+/// A request that changes a wallet.
+pub trait WalletRequest: Message + Clone + Default + 'static {
+    /// The path of its gRPC method.
+    const PATH: &'static str;
+
+    /// What the call gives when it is done.
+    type Reply: Message + Default + 'static;
+
+    /// The message that answers it.
+    type Response: WalletResponse<Self::Reply>;
+
+    /// The wallet, request id and evidence.
+    fn call_mut(&mut self) -> &mut Option<Call>;
+}
+
+/// A response that is a reply or a challenge.
+pub trait WalletResponse<Reply>: Message + Default + 'static {
+    /// Wraps an outcome.
+    fn new(outcome: Outcome<Reply>) -> Self;
+
+    /// The outcome, unless it is of a kind that this release does not know.
+    fn into_outcome(self) -> Option<Outcome<Reply>>;
+}
+
+macro_rules! wallet_calls {
+    ($($method:ident($request:ident) -> $response:ident, $module:ident::$done:ident($reply:ident);)+) => {$(
+        impl WalletRequest for v1::$request {
+            const PATH: &'static str = concat!("/kcs.v1.Custody/", stringify!($method));
+            type Reply = v1::$reply;
+            type Response = v1::$response;
+
+            fn call_mut(&mut self) -> &mut Option<Call> {
+                &mut self.call
+            }
+        }
+
+        impl WalletResponse<v1::$reply> for v1::$response {
+            fn new(outcome: Outcome<v1::$reply>) -> Self {
+                let outcome = match outcome {
+                    Outcome::Done(reply) => v1::$module::Outcome::$done(reply),
+                    Outcome::StepUp(challenge) => v1::$module::Outcome::Challenge(challenge),
+                };
+                Self { outcome: Some(outcome) }
+            }
+
+            fn into_outcome(self) -> Option<Outcome<v1::$reply>> {
+                Some(match self.outcome? {
+                    v1::$module::Outcome::$done(reply) => Outcome::Done(reply),
+                    v1::$module::Outcome::Challenge(challenge) => Outcome::StepUp(challenge),
+                })
+            }
+        }
+    )+};
+}
+
+wallet_calls! {
+    CreateWallet(CreateWalletRequest) -> CreateWalletResponse,
+        create_wallet_response::Wallet(Wallet);
+    CreateAgentKey(CreateAgentKeyRequest) -> CreateAgentKeyResponse,
+        create_agent_key_response::Key(AgentKey);
+    ImportAgentKey(ImportAgentKeyRequest) -> ImportAgentKeyResponse,
+        import_agent_key_response::Key(AgentKey);
+    DisableAgentKey(DisableAgentKeyRequest) -> DisableAgentKeyResponse,
+        disable_agent_key_response::Key(AgentKey);
+    DestroyAgentKey(DestroyAgentKeyRequest) -> DestroyAgentKeyResponse,
+        destroy_agent_key_response::Key(AgentKey);
+    AddRecipient(AddRecipientRequest) -> AddRecipientResponse,
+        add_recipient_response::Recipient(Recipient);
+    RemoveRecipient(RemoveRecipientRequest) -> RemoveRecipientResponse,
+        remove_recipient_response::Recipient(Recipient);
+    CreateVault(CreateVaultRequest) -> CreateVaultResponse,
+        create_vault_response::Vault(Vault);
+    UnlockVault(UnlockVaultRequest) -> UnlockVaultResponse,
+        unlock_vault_response::Key(SealedVaultKey);
+    IssueMandate(IssueMandateRequest) -> IssueMandateResponse,
+        issue_mandate_response::Mandate(Token);
+    MintCapability(MintCapabilityRequest) -> MintCapabilityResponse,
+        mint_capability_response::Capability(Token);
+    SignViPayment(SignViPaymentRequest) -> SignViPaymentResponse,
+        sign_vi_payment_response::Payment(ViPayment);
+}

@@ -1,0 +1,30 @@
+//! Typed errors inside a gRPC status.
+
+use tonic::{Code, Status};
+use tonic_types::{ErrorDetails, StatusExt};
+
+const DOMAIN: &str = "kcs.v1";
+
+/// The stable part of a refusal, carried as a `google.rpc.ErrorInfo`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ErrorDetail {
+    /// The kind of refusal, such as `LIMIT_EXCEEDED`.
+    pub code: String,
+    /// The name of the check that failed, such as `max_uses`.
+    pub rule: String,
+}
+
+impl ErrorDetail {
+    /// Finds the detail in a status that KCS made.
+    pub fn from_status(status: &Status) -> Option<Self> {
+        let mut info = status.get_details_error_info().filter(|info| info.domain == DOMAIN)?;
+        Some(Self { code: info.reason, rule: info.metadata.remove("rule")? })
+    }
+
+    /// A status that carries this detail.
+    pub fn into_status(self, code: Code, message: &str) -> Status {
+        let metadata = [("rule".to_owned(), self.rule)];
+        let details = ErrorDetails::with_error_info(self.code, DOMAIN, metadata);
+        Status::with_error_details(code, message, details)
+    }
+}
