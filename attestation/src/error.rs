@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use crate::{Freshness, Hex, Platform, TimeSource};
+use crate::{Freshness, Generation, Hex, Platform, TimeSource};
 
 /// Why evidence is refused. The message is for people and [`Error::rule`] is for programs.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -23,6 +23,54 @@ pub enum Error {
 
     #[error("the signature on the {0} does not verify")]
     Signature(&'static str),
+
+    #[error("this evidence cannot be checked without {0}")]
+    Missing(&'static str),
+
+    #[error("expected a chain to {expected}, found the root with SHA-256 {found}")]
+    UntrustedRoot { expected: &'static str, found: Hex },
+
+    #[error("the certificate {subject:?} {fault}")]
+    Chain { subject: String, fault: &'static str },
+
+    #[error(
+        "the certificate {subject:?} is valid from {not_before} to {not_after}, \
+         but the Unix time is {at}; check the clock"
+    )]
+    Expired { subject: String, not_before: i64, not_after: i64, at: u64 },
+
+    #[error("the certificate {subject:?} is revoked")]
+    Revoked { subject: String },
+
+    #[error("the revocation list {0}")]
+    RevocationList(&'static str),
+
+    #[error("AMD's certificate is for the {what} {certified}, but the report has {reported}")]
+    Endorsement { what: &'static str, certified: String, reported: String },
+
+    #[error("the guest policy allows a migration agent, which can export the guest's memory")]
+    MigrationAgent,
+
+    #[error("expected a report from VMPL {expected}, found {found}")]
+    Vmpl { expected: u32, found: u32 },
+
+    #[error("the report was not requested by the guest: expected VMPL 0 to 3, found {0}")]
+    HostReport(u32),
+
+    #[error("the report comes from {0}, for which snp.min_tcb sets no floor")]
+    NoTcbFloor(Generation),
+
+    #[error("expected {component} {minimum} or later in the {stage} TCB, found {found}")]
+    Tcb { stage: &'static str, component: &'static str, minimum: u8, found: u8 },
+
+    #[error("expected a quote of PCRs {expected:?}, found {found:?}")]
+    PcrSelection { expected: Vec<u16>, found: Vec<u16> },
+
+    #[error("the PCR values are not those whose digest the quote signs")]
+    PcrValues,
+
+    #[error("a live quote must cover the SHA-256 bank and must not be signed with SHA-1")]
+    WeakQuote,
 
     #[error("this is simulator evidence, which protects nothing, and no simulator_root is set")]
     Simulator,
@@ -75,6 +123,18 @@ impl Error {
             Self::Unsupported { .. } => "unsupported",
             Self::Expectations(_) => "expectations",
             Self::Signature(_) => "signature",
+            Self::Missing(_) => "missing",
+            Self::UntrustedRoot { .. } | Self::Chain { .. } => "chain",
+            Self::Expired { .. } => "expired",
+            Self::Revoked { .. } => "revoked",
+            Self::RevocationList(_) => "revocation_list",
+            Self::Endorsement { .. } => "endorsement",
+            Self::MigrationAgent => "migration_agent",
+            Self::Vmpl { .. } | Self::HostReport(_) => "vmpl",
+            Self::NoTcbFloor(_) | Self::Tcb { .. } => "tcb",
+            Self::PcrSelection { .. } => "pcr_selection",
+            Self::PcrValues => "pcr_values",
+            Self::WeakQuote => "weak_quote",
             Self::Simulator | Self::SimulatorRoot { .. } => "simulator",
             Self::Debug => "debug",
             Self::Measurement { .. } => "measurement",

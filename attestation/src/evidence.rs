@@ -1,25 +1,91 @@
-//! The checks that live and saved evidence share.
+//! The checks that every platform's evidence passes, live or saved.
 
+use crate::roots::Roots;
 use crate::{Error, Expectations, Hex, Platform, simulator};
+
+/// Room for the largest Nitro payload, 16 KiB, in its envelope.
+pub(crate) const MAX_EVIDENCE_BYTES: usize = 17 * 1024;
+
+/// Everything that evidence is judged against.
+#[cfg_attr(not(feature = "hardware"), expect(dead_code))]
+pub(crate) struct Verifier<'a> {
+    pub(crate) purpose: Purpose,
+    pub(crate) roots: Roots,
+    /// The files that came with the evidence.
+    pub(crate) certificates: &'a [Vec<u8>],
+    pub(crate) expected: &'a Expectations,
+    pub(crate) at: u64,
+}
+
+impl Verifier<'_> {
+    /// Checks that a trusted platform signed `evidence` for acceptable code.
+    pub(crate) fn appraise(&self, evidence: &[u8]) -> Result<Claims, Error> {
+        let Expectations { measurements, allow_debug, .. } = self.expected;
+        // Every Nitro enclave in debug mode measures as zero, whatever it runs.
+        if !allow_debug && measurements.iter().any(|measurement| is_zero(&measurement.0)) {
+            return Err(Error::Expectations("a measurement of all zeros identifies no code"));
+        }
+
+        let claims = self.authenticate(evidence)?;
+        if claims.debug && !allow_debug {
+            return Err(Error::Debug);
+        }
+        if !measurements.is_empty() && !measurements.iter().any(|pin| claims.measures_as(pin)) {
+            let found = claims.shown_like(measurements);
+            return Err(Error::Measurement { expected: measurements.clone(), found });
+        }
+        Ok(claims)
+    }
+
+    fn authenticate(&self, evidence: &[u8]) -> Result<Claims, Error> {
+        Error::limit("bytes of evidence", evidence.len(), MAX_EVIDENCE_BYTES)?;
+        if evidence.starts_with(simulator::LABEL) {
+            return simulator::authenticate(evidence, self.expected);
+        }
+        #[cfg(feature = "hardware")]
+        return crate::hardware::authenticate(evidence, self);
+        #[cfg(not(feature = "hardware"))]
+        Err(Error::unsupported("evidence", "this build verifies only the simulator's"))
+    }
+}
+
+/// What the result will be relied on for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    /// Trusting a peer now, so a demand that the expectations leave out is a refusal.
+    Live,
+    /// Learning what once ran.
+    Recorded,
+}
 
 /// What a platform has signed.
 #[derive(Clone, Debug)]
 pub(crate) struct Claims {
     pub(crate) platform: Platform,
     pub(crate) measurement: Vec<u8>,
+    /// Further registers that a pin may append to the measurement: PCR1 and PCR2 on Nitro.
+    pub(crate) companions: Vec<u8>,
     pub(crate) debug: bool,
     /// What the enclave asked the platform to include.
     pub(crate) caller_data: Vec<u8>,
 }
 
-pub(crate) fn appraise(evidence: &[u8], expected: &Expectations) -> Result<Claims, Error> {
-    let claims = simulator::authenticate(evidence, expected)?;
-    if claims.debug && !expected.allow_debug {
-        return Err(Error::Debug);
+impl Claims {
+    fn measures_as(&self, pin: &Hex) -> bool {
+        let rest = pin.0.strip_prefix(self.measurement.as_slice());
+        rest.is_some_and(|rest| rest.is_empty() || rest == self.companions)
     }
-    let found = Hex(claims.measurement.clone());
-    if !expected.measurements.is_empty() && !expected.measurements.contains(&found) {
-        return Err(Error::Measurement { expected: expected.measurements.clone(), found });
+
+    /// The measurement, with its companions if any of `pins` has them.
+    fn shown_like(&self, pins: &[Hex]) -> Hex {
+        let mut shown = self.measurement.clone();
+        if pins.iter().any(|pin| pin.0.len() > shown.len()) {
+            shown.extend(&self.companions);
+        }
+        Hex(shown)
     }
-    Ok(claims)
+}
+
+pub(crate) fn is_zero(bytes: &[u8]) -> bool {
+    bytes.iter().all(|&byte| byte == 0)
 }

@@ -9,17 +9,23 @@
 mod error;
 mod evidence;
 mod expectations;
+#[cfg(feature = "hardware")]
+mod hardware;
 mod hex_bytes;
 mod live;
 mod modes;
 mod recorded;
+mod roots;
 pub mod simulator;
 mod statement;
+pub mod tpm;
 
 pub use error::Error;
-pub use expectations::Expectations;
+pub use expectations::{Expectations, SnpExpectations, Tcb, TpmExpectations};
+#[cfg(feature = "hardware")]
+pub use hardware::claimed_time;
 pub use hex_bytes::Hex;
 pub use live::{Attested, Session, verify};
-pub use modes::{Freshness, Platform, TimeSource, UnknownName};
+pub use modes::{Freshness, Generation, Platform, TimeSource, UnknownName};
 pub use recorded::{Recorded, inspect};
 pub use statement::{Statement, binding};

@@ -1,6 +1,7 @@
 //! Verification of the peer at the other end of a connection.
 
-use crate::evidence::{self, Claims};
+use crate::evidence::{Claims, Purpose, Verifier};
+use crate::roots::Roots;
 use crate::{Error, Expectations, Freshness, Hex, Platform, Statement, TimeSource, binding};
 
 const MIN_NONCE_BYTES: usize = 16;
@@ -11,21 +12,14 @@ const MIN_NONCE_BYTES: usize = 16;
 pub fn verify(
     statement: &[u8],
     evidence: &[u8],
-    _certificates: &[Vec<u8>],
+    certificates: &[Vec<u8>],
     session: &Session<'_>,
     expected: &Expectations,
-    _now: u64,
+    now: u64,
 ) -> Result<Attested, Error> {
-    check_strength(session, expected)?;
-    let claims = evidence::appraise(evidence, expected)?;
-    check_binding(statement, &claims)?;
-
-    // Only now is the statement known to come from the expected code.
-    let statement = Statement::parse(statement)?;
-    check_session(&statement, session)?;
-    check_platform(&statement, claims.platform)?;
-    check_service(&statement, expected)?;
-    Ok(Attested { statement, claims })
+    let verifier =
+        Verifier { purpose: Purpose::Live, roots: Roots::VENDORS, certificates, expected, at: now };
+    Attested::check(statement, evidence, session, &verifier)
 }
 
 /// What the client itself knows of the connection.
@@ -45,6 +39,24 @@ pub struct Attested {
 }
 
 impl Attested {
+    pub(crate) fn check(
+        statement: &[u8],
+        evidence: &[u8],
+        session: &Session<'_>,
+        verifier: &Verifier<'_>,
+    ) -> Result<Self, Error> {
+        check_strength(session, verifier.expected)?;
+        let claims = verifier.appraise(evidence)?;
+        check_binding(statement, &claims)?;
+
+        // Only now is the statement known to come from the expected code.
+        let statement = Statement::parse(statement)?;
+        check_session(&statement, session)?;
+        check_platform(&statement, claims.platform)?;
+        check_service(&statement, verifier.expected)?;
+        Ok(Self { statement, claims })
+    }
+
     /// What the enclave says about itself.
     pub fn statement(&self) -> &Statement {
         &self.statement

@@ -93,7 +93,20 @@ named! {
     }
 }
 
-/// A name that is no [`Platform`], [`Freshness`] or [`TimeSource`].
+named! {
+    /// A generation of AMD processors. Each has a root of its own.
+    #[derive(PartialOrd, Ord)]
+    Generation {
+        /// Third-generation EPYC.
+        Milan = "milan",
+        /// Fourth-generation EPYC, with Bergamo and Siena.
+        Genoa = "genoa",
+        /// Fifth-generation EPYC.
+        Turin = "turin",
+    }
+}
+
+/// A name that is no [`Platform`], [`Freshness`], [`TimeSource`] or [`Generation`].
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("expected one of {}, found {found:?}", expected.join(", "))]
 pub struct UnknownName {

@@ -1,16 +1,23 @@
 //! Verification of saved evidence.
 
-use crate::evidence::{self, Claims};
+use crate::evidence::{Claims, Purpose, Verifier};
+use crate::roots::Roots;
 use crate::{Error, Expectations, Platform};
 
-/// Checks that saved `evidence` was authentic at the Unix time `at`.
+/// Checks that saved `evidence` was authentic at the Unix time `at`, whichever platform made it.
+///
+/// Each of `certificates` is one file, in PEM or DER: an SEV-SNP report's leaf and chain, a
+/// revocation list, or a TPM quote's attestation key, which is then trusted unless `expected` pins
+/// others. A bare `TPMS_ATTEST` also needs its `TPMT_SIGNATURE` as one of the files.
 pub fn inspect(
     evidence: &[u8],
-    _certificates: &[Vec<u8>],
+    certificates: &[Vec<u8>],
     expected: &Expectations,
-    _at: u64,
+    at: u64,
 ) -> Result<Recorded, Error> {
-    evidence::appraise(evidence, expected).map(Recorded)
+    Verifier { purpose: Purpose::Recorded, roots: Roots::VENDORS, certificates, expected, at }
+        .appraise(evidence)
+        .map(Recorded)
 }
 
 /// Proof that some code once ran. It says nothing about a live peer.

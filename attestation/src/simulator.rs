@@ -34,6 +34,7 @@ pub(crate) fn authenticate(evidence: &[u8], expected: &Expectations) -> Result<C
     Ok(Claims {
         platform: Platform::Simulator,
         measurement: measurement.to_vec(),
+        companions: Vec::new(),
         debug: false,
         caller_data: binding.to_vec(),
     })
