@@ -20,6 +20,12 @@ const MAX_DEPTH: usize = 32;
 /// Bounds the work of loading a bundle, and of each decision.
 const MAX_RULES: usize = 1000;
 
+/// Cedar's syntax tree can be a thousand times the size of its text.
+const MAX_FILE_BYTES: usize = 64 << 10;
+
+/// Cedar's validator takes time in the square of the number of faults in a rule.
+const MAX_RULE_BYTES: usize = 16 << 10;
+
 pub(super) fn read_all<'a>(
     reader: &mut Reader<'a>,
     schema: &Schema,
@@ -49,6 +55,11 @@ pub(super) fn read_all<'a>(
 
 /// The policies of one file, in the order in which they are written.
 fn parse(source: Source<'_>) -> Result<Vec<(Policy, Place<'_>)>, Error> {
+    if source.text.len() > MAX_FILE_BYTES {
+        let error =
+            source.error(format!("a file of rules may have at most {MAX_FILE_BYTES} bytes"));
+        return Err(error.with_hint("split it into several"));
+    }
     let mut place = Place { source, offset: 0 };
     let policies = PolicySet::from_str_with_depth_limit(source.text, MAX_DEPTH)
         .map_err(|errors| place.diagnose(&errors))?;
@@ -63,9 +74,12 @@ fn parse(source: Source<'_>) -> Result<Vec<(Policy, Place<'_>)>, Error> {
         place.advance_to(&text);
         let start = place;
         place.offset += text.len();
-        (policy.clone(), start)
+        if text.len() > MAX_RULE_BYTES {
+            return Err(start.error(format!("a rule may have at most {MAX_RULE_BYTES} bytes")));
+        }
+        Ok((policy.clone(), start))
     });
-    Ok(placed.collect())
+    placed.collect()
 }
 
 pub(super) struct Rule<'a> {

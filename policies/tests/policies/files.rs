@@ -3,7 +3,7 @@
 use kcs_formats::Digest;
 use kcs_policies::{Bundle, MAX_BUNDLE_BYTES, is_bundle_file};
 
-use crate::support::{ALLOW_ALL, CA, assert_refused, bundle, files};
+use crate::support::{CA, assert_refused, bundle, files};
 
 #[test]
 fn the_hash_is_that_of_the_files_as_canonical_json() {
@@ -71,9 +71,9 @@ fn a_bundle_needs_settings_and_rules() {
 #[test]
 fn the_size_is_bounded() {
     let used: usize = files(&[]).iter().map(|(path, text)| path.len() + text.len()).sum();
-    let padded = |extra| format!("{ALLOW_ALL}{}", " ".repeat(MAX_BUNDLE_BYTES - used + extra));
-    bundle(&[("rules.cedar", &padded(0))]);
-    let error = Bundle::parse(files(&[("rules.cedar", &padded(1))])).unwrap_err();
+    let padded = |extra| format!("version = 1\n{}", " ".repeat(MAX_BUNDLE_BYTES - used + extra));
+    bundle(&[("policy.toml", &padded(0))]);
+    let error = Bundle::parse(files(&[("policy.toml", &padded(1))])).unwrap_err();
     assert!(error.to_string().contains("over 1048576 bytes"), "{error}");
 }
 

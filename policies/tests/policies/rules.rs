@@ -97,6 +97,14 @@ fn the_number_of_rules_is_bounded() {
     assert_refused(PATH, &rules, Some(1001), "at most 1000 rules");
 }
 
+#[test]
+fn the_sizes_of_a_rule_and_a_file_are_bounded() {
+    let padded = |bytes| forbid_when(&format!("context.key_imported{}", " ".repeat(bytes)));
+    bundle(&[(PATH, &padded(16_000))]);
+    assert_refused(PATH, &padded(16_384), Some(2), "a rule may have at most 16384 bytes");
+    assert_refused(PATH, &padded(65_536), None, "a file of rules may have at most 65536 bytes");
+}
+
 /// Each way to nest a true condition, as the text that goes before and after it.
 const NESTINGS: &[(&str, &str)] = &[
     ("(", ")"),
@@ -117,10 +125,10 @@ fn nested((before, after): (&str, &str), depth: usize) -> String {
 fn deep_nesting_is_refused_even_on_a_small_stack() {
     let check = || {
         for &nesting in NESTINGS {
-            let error = Bundle::parse(files(&[(PATH, &nested(nesting, 10_000))])).unwrap_err();
+            let error = Bundle::parse(files(&[(PATH, &nested(nesting, 2500))])).unwrap_err();
             assert!(error.to_string().contains("depth"), "{error}");
         }
-        assert_refused(PATH, &forbid_when(&"(".repeat(10_000)), Some(3), "unexpected token");
+        assert_refused(PATH, &forbid_when(&"(".repeat(2500)), Some(3), "unexpected token");
     };
     thread::Builder::new().stack_size(128 << 10).spawn(check).unwrap().join().unwrap();
 }
