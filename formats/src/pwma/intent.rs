@@ -108,7 +108,7 @@ fn implied_audiences(envelope: &Envelope) -> Result<Vec<String>, Refusal> {
 fn check_issued_at(issued_at: UnixTime, now: UnixTime) -> Result<(), Refusal> {
     if issued_at > now.plus(MAX_SECONDS_AHEAD) {
         let message = format!(
-            "issuedAt: the intent is dated {issued_at}, over {MAX_SECONDS_AHEAD} seconds after {now}"
+            "issuedAt: {issued_at} is over {MAX_SECONDS_AHEAD} seconds ahead of the time, {now}"
         );
         return Err(Refusal::new(Code::NotYetValid, "issuedAt", message));
     }

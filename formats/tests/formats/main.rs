@@ -1,6 +1,20 @@
 //! The formats against outside test vectors.
 #![cfg(test)]
 
+mod happ;
+mod happ_vectors;
 mod jcs;
+mod pwma_capabilities;
+mod pwma_mandates;
+mod pwma_properties;
+mod pwma_support;
+mod pwma_vectors;
+mod pwma_wording;
 #[path = "../../../tests/support/vectors.rs"]
 mod vectors;
+mod vi_chain;
+mod vi_fixture;
+mod vi_line_items;
+mod vi_mutation;
+mod vi_purchase;
+mod vi_vectors;
