@@ -41,7 +41,7 @@ impl LineItems {
 
     /// Requires a place on a line for every unit, and gives the disclosures of the products bought.
     pub(super) fn check(&self, cart: &Cart) -> Result<Vec<Digest>, Refusal> {
-        let listings = self.listings();
+        let mut listings = self.listings();
         let has_wildcard = self.lines.iter().any(Line::is_wildcard);
         let is_stray = |(id, _)| !has_wildcard && !listings.contains_key(id);
         if let Some(row) = cart.rows().position(is_stray) {
@@ -71,8 +71,8 @@ impl LineItems {
                 return Err(violated("match_mode", why));
             }
         }
-        let bought = cart.totals().into_keys().filter_map(|id| listings.get(id));
-        Ok(bought.flat_map(|listing| listing.disclosures.iter().copied()).collect())
+        let bought = cart.rows().filter_map(|(id, _)| listings.remove(id));
+        Ok(bought.flat_map(|listing| listing.disclosures).collect())
     }
 
     /// Keeps a listed product within the lines that list it, even if a wildcard line has room.
