@@ -5,6 +5,8 @@ mod files;
 mod nitro;
 mod revocation;
 mod snp;
+#[cfg(test)]
+mod tests;
 mod tpm;
 
 use self::files::Files;
