@@ -157,21 +157,20 @@ fn no_changed_evidence_is_accepted() {
 }
 
 #[test]
-fn no_change_to_the_signed_part_of_a_certificate_is_accepted() {
+fn no_change_to_the_signed_part_of_a_leaf_or_intermediate_is_accepted() {
     let mut random = fastrand::Rng::with_seed(2);
     for case in valid_cases("snp/milan-v3-vlek") {
         let chain = der_of(&case.files.concat());
-        for round in 0..3 * MUTATIONS_PER_CASE {
+        for round in 0..2 * MUTATIONS_PER_CASE {
             let mut files = chain.clone();
-            let (original, changed) = (&chain[round % 3], &mut files[round % 3]);
+            let (original, changed) = (&chain[round % 2], &mut files[round % 2]);
             *changed = mutate(original, &mut random);
 
             // The signed part is the second SEQUENCE, and both have two bytes of length.
             let signed = 4..8 + usize::from(u16::from_be_bytes([original[6], original[7]]));
             let intact = changed.get(signed.clone()) == original.get(signed);
             let result = inspect(&case.evidence, &files, &case.expected, case.at);
-            // A damaged root that no longer has its name gives way to the built-in copy.
-            assert!(result.is_err() || intact || round % 3 == 2, "accepted round {round}");
+            assert!(result.is_err() || intact, "accepted round {round}");
         }
     }
 }
