@@ -88,6 +88,20 @@ impl Chain {
         })
     }
 
+    /// The pair of each disclosed mandate of `side`.
+    pub(super) fn pair_ids(&self, side: Side) -> impl Iterator<Item = Digest> {
+        let mandates = self.mandates.iter().filter(move |mandate| mandate.side == side);
+        mandates.map(|mandate| mandate.pair_id)
+    }
+
+    /// The pair that a recipient's view is about. An L3 names none, so there must be no choice.
+    pub(super) fn only_pair_on(&self, side: Side) -> Result<Digest, Refusal> {
+        let is_alone = |&id: &Digest| self.mandates.iter().all(|mandate| mandate.pair_id == id);
+        self.pair_ids(side).next().filter(is_alone).ok_or_else(|| {
+            invalid("pair", format!("L2 must disclose one {side} mandate, and no other pair"))
+        })
+    }
+
     pub(super) fn checkout_terms(&self, pair_id: Digest) -> Result<CheckoutTerms, Refusal> {
         let mandate = self.open(Side::Checkout, pair_id)?;
         CheckoutTerms::read(mandate, self.dialect, &self.disclosures)
@@ -109,10 +123,6 @@ impl Chain {
     ) -> Result<String, Refusal> {
         let mandate = self.find(side, pair_id)?.digest;
         Ok(self.disclosures.present(&self.jwt, [mandate].into_iter().chain(entries)))
-    }
-
-    pub(super) fn counter_key(&self, pair_id: Digest) -> Digest {
-        Digest::of_parts("kcs vi pair v1", &[&self.identity.0, &pair_id.0])
     }
 
     pub(super) fn check_l3_nonce(&self, nonce: &str) -> Result<(), Refusal> {
@@ -188,6 +198,11 @@ impl AgentKey {
         }
         Ok(())
     }
+}
+
+/// Names one pair of the L2 whose `header.payload` has the hash `l2`.
+pub(super) fn counter_key(l2: Digest, pair_id: Digest) -> Digest {
+    Digest::of_parts("kcs vi pair v1", &[&l2.0, &pair_id.0])
 }
 
 /// The digests in `delegate_payload`, none of which repeats.

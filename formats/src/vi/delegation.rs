@@ -1,10 +1,11 @@
 //! The signer's decision: does this purchase fit what the user delegated?
 
-use super::chain::Chain;
+use super::chain::{Chain, counter_key};
 use super::dialect::{Dialect, Side};
 use super::issuer::TrustedIssuer;
 use super::permit::Permit;
 use super::purchase::Purchase;
+use crate::counter::Limit;
 use crate::{Code, Digest, Refusal, UnixTime};
 
 /// A verified L1 and L2, in which every disclosed mandate has its partner.
@@ -34,6 +35,26 @@ impl Delegation {
         self.chain.dialect
     }
 
+    /// When the first of L1 and L2 expires.
+    pub fn expires(&self) -> UnixTime {
+        self.chain.card.validity.expires.min(self.chain.validity.expires)
+    }
+
+    /// What each disclosed pair allows.
+    pub fn pairs(&self) -> Result<Vec<Pair>, Refusal> {
+        let chain = &self.chain;
+        let describe = |id| {
+            let (payment, checkout) = (chain.payment_terms(id)?, chain.checkout_terms(id)?);
+            Ok(Pair {
+                id,
+                counter_key: counter_key(chain.identity, id),
+                limits: payment.limits(),
+                sentences: [payment.in_words(), checkout.in_words()].concat(),
+            })
+        };
+        chain.pair_ids(Side::Checkout).map(describe).collect()
+    }
+
     /// Checks every constraint that one purchase can break. [`Permit::limits`] has the others.
     pub fn permit(&self, purchase: &Purchase, now: UnixTime) -> Result<Permit, Refusal> {
         let chain = &self.chain;
@@ -49,13 +70,14 @@ impl Delegation {
         let items = checkout.check_cart(&purchase.cart)?;
         checkout.check_product_caps(&purchase.cart)?;
 
-        let expires = chain.card.validity.expires.min(chain.validity.expires);
+        let expires = self.expires();
         Ok(Permit {
             purchase: purchase.clone(),
             dialect: chain.dialect,
             agent: chain.agent.clone(),
-            counter_key: chain.counter_key(pair_id),
+            counter_key: counter_key(chain.identity, pair_id),
             limits: payment.limits(),
+            key_origin: None,
             keep_until: chain.validity.expires,
             expires: payment.ends().map_or(expires, |ends| ends.min(expires)),
             l2_for_network: chain.view(Side::Payment, pair_id, payees)?,
@@ -73,4 +95,17 @@ impl Delegation {
             }
         }
     }
+}
+
+/// One pair of mandates, for a person to read.
+#[derive(Clone, Debug)]
+pub struct Pair {
+    /// A purchase's `pair_id` is this in base64url.
+    pub id: Digest,
+    /// Where a signer counts the pair's purchases.
+    pub counter_key: Digest,
+    /// The limits on that count, from which a signer can tell what is left.
+    pub limits: Vec<Limit>,
+    /// Every limit in plain words, and each usual one that is absent.
+    pub sentences: Vec<String>,
 }

@@ -1,5 +1,6 @@
 //! Writing SD-JWTs that the reference verifier accepts.
 
+use std::collections::BTreeSet;
 use std::fmt::Write;
 
 use serde_json::json;
@@ -27,6 +28,12 @@ impl<'a> Draft<'a> {
         let text = base64url::encode(json!([salt, value]).to_string());
         self.disclosures.extend([&text, "~"]);
         Digest::of(text)
+    }
+
+    /// The digest of each disclosure, sorted so that their order tells nothing.
+    pub(super) fn digests(&self) -> BTreeSet<String> {
+        let texts = self.disclosures.split_terminator('~');
+        texts.map(|text| Digest::of(text).to_base64url()).collect()
     }
 
     pub(super) fn finish<K>(self, header: &Value, claims: &Value) -> UnsignedSdJwt<K> {

@@ -8,19 +8,31 @@
 //! 2. [`Delegation::permit`] checks a [`Purchase`] against one pair of mandates.
 //! 3. The caller checks and charges the [`Permit::limits`], which need memory.
 //! 4. [`Permit::unsigned`] and [`UnsignedPayment::sign`] make the [`Payment`].
+//!
+//! A recipient starts from a [`Presentation`], and a custodian of the user's key from a [`Consent`].
 
 mod chain;
+mod checkout_pin;
+mod consent;
 mod delegation;
 mod dialect;
 mod draft;
 mod issuer;
+mod key_origin;
 mod permit;
+mod presentation;
 mod purchase;
 mod sd_jwt;
 mod terms;
+mod verified;
 
-pub use delegation::Delegation;
+pub use checkout_pin::{CheckoutPin, ItemPointers};
+pub use consent::{Consent, UnsignedConsent, User};
+pub use delegation::{Delegation, Pair};
 pub use dialect::Dialect;
 pub use issuer::TrustedIssuer;
+pub use key_origin::KeyOrigin;
 pub use permit::{Payment, Permit, UnsignedPayment};
+pub use presentation::Presentation;
 pub use purchase::{Cart, Instrument, Party, Purchase};
+pub use verified::{Dispute, VerifiedCheckout, VerifiedPayment};

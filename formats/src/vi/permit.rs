@@ -5,10 +5,11 @@ use serde_json::json;
 use super::chain::AgentKey;
 use super::dialect::{Dialect, Side};
 use super::draft::{Draft, UnsignedSdJwt, reference};
+use super::key_origin::KeyOrigin;
 use super::purchase::Purchase;
 use super::sd_jwt::{HASH_NAME, Layer};
 use crate::counter::Limit;
-use crate::jose::{Agent, Algorithm, Unsigned};
+use crate::jose::{Agent, Algorithm, Issuer, Unsigned};
 use crate::json::Value;
 use crate::text::for_approval;
 use crate::{Code, Digest, Money, Refusal, UnixTime};
@@ -27,6 +28,8 @@ pub struct Permit {
     pub(super) agent: AgentKey,
     pub(super) counter_key: Digest,
     pub(super) limits: Vec<Limit>,
+    /// The `agent_attestation` claim of L3a.
+    pub(super) key_origin: Option<Value>,
     pub(super) keep_until: UnixTime,
     /// The first moment at which L1, L2 or a constraint's dates no longer allow the purchase.
     pub(super) expires: UnixTime,
@@ -93,6 +96,20 @@ impl Permit {
         (title, summary)
     }
 
+    /// Has L3a tell the network where the agent key was made. `signer` holds the issuer key
+    /// `issuer_kid` and returns the compact JWS. This is never true of an imported key.
+    pub fn with_key_origin(
+        self,
+        origin: &KeyOrigin,
+        issuer_kid: &str,
+        now: UnixTime,
+        signer: impl FnOnce(Unsigned<Issuer>) -> Result<String, Refusal>,
+    ) -> Result<Self, Refusal> {
+        let validity = (now, now.plus(LIFETIME_SECONDS));
+        let claim = origin.to_claim(self.agent(), validity, issuer_kid, signer)?;
+        Ok(Self { key_origin: Some(claim), ..self })
+    }
+
     /// Builds L3a and L3b for the key `kid`, which must be the id that L2 names.
     ///
     /// `salts` gives fresh random bytes at each call.
@@ -141,7 +158,7 @@ impl Permit {
             contents.into_iter().map(|value| reference(draft.conceal(value))).collect();
         let header =
             json!({"alg": Algorithm::Es256.as_str(), "typ": layer.typ, "kid": self.agent.kid});
-        let claims = json!({
+        let mut claims = json!({
             "nonce": nonce,
             "aud": audience,
             "iat": now.0,
@@ -150,6 +167,11 @@ impl Permit {
             "delegate_payload": references,
             "_sd_alg": HASH_NAME,
         });
+        if let (Side::Payment, Some(origin), Value::Object(claims)) =
+            (side, &self.key_origin, &mut claims)
+        {
+            claims.insert("agent_attestation".into(), origin.clone());
+        }
         draft.finish(&header, &claims)
     }
 }
@@ -191,7 +213,7 @@ pub struct Payment {
 }
 
 /// `name` as an approval page shows it. No name can itself hold the `…` that marks a cut.
-fn shortened(name: &str, max_chars: usize) -> String {
+pub(super) fn shortened(name: &str, max_chars: usize) -> String {
     let shown = for_approval(name);
     if shown.len() <= max_chars {
         return shown;

@@ -6,6 +6,7 @@ use serde_json::json;
 
 use super::sd_jwt::read_digest;
 use crate::json::{self, Field, MAX_SAFE_INTEGER, Numbers, Object, Value};
+use crate::text::for_approval;
 use crate::{Currency, Digest, Money, Refusal};
 
 /// The most rows in a cart, and the most lines in a mandate.
@@ -105,13 +106,15 @@ pub struct Party {
 }
 
 impl Party {
+    pub(super) const MEMBERS: &[&str] = &["id", "name", "website"];
+
     /// The `id`, or else the `website`.
     pub fn identifier(&self) -> &str {
         self.id.as_deref().unwrap_or(&self.website)
     }
 
     pub(super) fn read(field: Field<'_>) -> Result<Self, Refusal> {
-        Self::read_identity(&field.closed(&["id", "name", "website"])?)
+        Self::read_identity(&field.closed(Self::MEMBERS)?)
     }
 
     /// Reads the members that identify a party, and leaves any that describe it.
@@ -121,6 +124,14 @@ impl Party {
             name: read_name(party.get("name")?)?,
             website: read_name(party.get("website")?)?,
         })
+    }
+
+    pub(super) fn in_words(&self) -> String {
+        let (name, website) = (for_approval(&self.name), for_approval(&self.website));
+        match &self.id {
+            Some(id) => format!("{name} ({}, {website})", for_approval(id)),
+            None => format!("{name} ({website})"),
+        }
     }
 
     pub(super) fn to_json(&self) -> Value {
@@ -151,6 +162,10 @@ impl Instrument {
             id: read_name(instrument.get("id")?)?,
             description: description.map(str::to_owned),
         })
+    }
+
+    pub(super) fn in_words(&self) -> String {
+        format!("{} ({})", for_approval(&self.id), for_approval(&self.kind))
     }
 
     pub(super) fn to_json(&self) -> Value {

@@ -26,6 +26,7 @@ pub(super) struct Layer {
 impl Layer {
     pub(super) const L1: Self = Self { name: "L1", typ: "sd+jwt", max_bytes: 16 << 10 };
     pub(super) const L2: Self = Self { name: "L2", typ: "kb-sd-jwt+kb", max_bytes: 256 << 10 };
+    pub(super) const IMMEDIATE_L2: Self = Self { typ: "kb-sd-jwt", ..Self::L2 };
     pub(super) const L3A: Self = Self { name: "L3a", typ: "kb-sd-jwt", max_bytes: 256 << 10 };
     pub(super) const L3B: Self = Self { name: "L3b", ..Self::L3A };
 }
@@ -59,6 +60,12 @@ impl<'a> SdJwt<'a> {
         jws.expect_alg(&[Algorithm::Es256])?;
         jws.expect_typ(self.layer.typ)?;
         Ok(jws)
+    }
+
+    pub(super) fn has_header(&self, member: &str) -> bool {
+        let header = self.jwt.split('.').next().and_then(base64url::decode).unwrap_or_default();
+        let header = json::parse(self.layer.name, &header, header.len(), Numbers::Any);
+        header.is_ok_and(|header| header.get(member).is_some())
     }
 
     /// Checks the signature, the dates, and that the signature covers every disclosure.
@@ -113,7 +120,7 @@ impl Validity {
     /// How far the signer's clock may run ahead of ours. Expiry has no such allowance.
     const SKEW_SECONDS: u64 = 300;
 
-    fn read(name: &'static str, claims: &Object<'_>) -> Result<Self, Refusal> {
+    pub(super) fn read(name: &'static str, claims: &Object<'_>) -> Result<Self, Refusal> {
         let not_before = claims.read_optional("nbf", |nbf| nbf.u64())?.unwrap_or(0);
         let starts = UnixTime(claims.get("iat")?.u64()?.max(not_before));
         Ok(Self { name, starts, expires: UnixTime(claims.get("exp")?.u64()?) })

@@ -13,8 +13,11 @@ mod pwma_wording;
 #[path = "../../../tests/support/vectors.rs"]
 mod vectors;
 mod vi_chain;
+mod vi_checkout_pin;
+mod vi_consent;
 mod vi_fixture;
 mod vi_line_items;
 mod vi_mutation;
 mod vi_purchase;
 mod vi_vectors;
+mod vi_verifier;

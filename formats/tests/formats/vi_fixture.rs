@@ -114,14 +114,8 @@ impl Fixture {
         Self { issuer, user, agent, trusted, parts }
     }
 
-    /// Sets the member at `path`, or appends to an array if `path` ends in `/-`.
     pub(crate) fn with(mut self, path: &str, value: impl Into<Value>) -> Self {
-        let (parent, name) = path.rsplit_once('/').unwrap();
-        match self.parts.pointer_mut(parent).unwrap() {
-            Value::Array(items) if name == "-" => items.push(value.into()),
-            Value::Array(items) => items[name.parse::<usize>().unwrap()] = value.into(),
-            object => object[name] = value.into(),
-        }
+        set(&mut self.parts, path, value.into());
         self
     }
 
@@ -203,6 +197,16 @@ impl Fixture {
 pub(crate) fn assert_refused<T>(outcome: Result<T, Refusal>, code: Code, rule: &str) {
     let Err(refusal) = outcome else { panic!("not refused for {rule}") };
     assert_eq!((refusal.code(), refusal.rule()), (code, rule), "{refusal}");
+}
+
+/// Sets the member at `path`, or appends to an array if `path` ends in `/-`.
+pub(crate) fn set(root: &mut Value, path: &str, value: Value) {
+    let (parent, name) = path.rsplit_once('/').unwrap();
+    match root.pointer_mut(parent).unwrap() {
+        Value::Array(items) if name == "-" => items.push(value),
+        Value::Array(items) => items[name.parse::<usize>().unwrap()] = value,
+        object => object[name] = value,
+    }
 }
 
 pub(crate) fn trust(jwk: &Value) -> TrustedIssuer {

@@ -1,6 +1,6 @@
 //! Lists of the merchants or payees that an agent may deal with.
 
-use super::{MAX_ENTRIES, violated};
+use super::{MAX_ENTRIES, any_of, violated};
 use crate::json::Object;
 use crate::vi::dialect::ListNames;
 use crate::vi::purchase::Party;
@@ -31,6 +31,18 @@ impl AllowList {
             }
         }
         Ok(list)
+    }
+
+    /// A sentence for each of `lists`, which all apply. `role` starts it.
+    pub(super) fn in_words(role: &str, lists: &[Self]) -> Vec<String> {
+        if lists.is_empty() {
+            return vec![format!("{role}: anyone.")];
+        }
+        let sentence = |list: &Self| {
+            let parties = list.entries.iter().map(|(party, _)| party.in_words());
+            format!("{role}: {}.", any_of(parties, list.withheld))
+        };
+        lists.iter().map(sentence).collect()
     }
 
     /// Finds `party`, and gives the disclosure that shows it to be listed.

@@ -39,6 +39,16 @@ impl CheckoutTerms {
         Ok(terms)
     }
 
+    pub(in crate::vi) fn in_words(&self) -> Vec<String> {
+        let mut sentences = AllowList::in_words("Merchant", &self.merchants);
+        sentences.extend(self.line_items.iter().map(LineItems::in_words));
+        sentences
+    }
+
+    pub(in crate::vi) fn has_merchant_list(&self) -> bool {
+        !self.merchants.is_empty()
+    }
+
     pub(in crate::vi) fn check_merchant(&self, merchant: &Party) -> Result<(), Refusal> {
         let check = |list: &AllowList| list.check("allowed_merchant", merchant).map(drop);
         self.merchants.iter().try_for_each(check)

@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 
 use super::assignment::{Demand, most_placed};
-use super::{MAX_ENTRIES, violated};
+use super::{MAX_ENTRIES, any_of, violated};
 use crate::json::{Field, Object};
+use crate::text::for_approval;
 use crate::vi::dialect::Names;
 use crate::vi::purchase::{Cart, MAX_LINES, read_name};
 use crate::vi::sd_jwt::Disclosures;
@@ -37,6 +38,12 @@ impl LineItems {
             lines: lines.map(|line| Line::read(line, disclosures)).collect::<Result<_, _>>()?,
             needs_every_line: is_exact.unwrap_or(false),
         })
+    }
+
+    pub(super) fn in_words(&self) -> String {
+        let range = if self.needs_every_line { "1 to" } else { "up to" };
+        let phrase = |line: &Line| format!("{range} {} of {}", line.quantity, line.in_words());
+        format!("Each cart: {}.", self.lines.iter().map(phrase).collect::<Vec<_>>().join("; "))
     }
 
     /// Requires a place on a line for every unit, and gives the disclosures of the products bought.
@@ -137,14 +144,24 @@ impl Line {
             match disclosures.resolve(slot)? {
                 Some(entry) => {
                     let product = entry.field.object()?;
-                    read_name(product.get("title")?)?;
+                    let title = read_name(product.get("title")?)?;
                     let id = read_name(product.get("id")?)?;
-                    line.products.push(Product { id, disclosure: entry.disclosure });
+                    line.products.push(Product { id, title, disclosure: entry.disclosure });
                 }
                 None => line.withheld += 1,
             }
         }
         Ok(line)
+    }
+
+    fn in_words(&self) -> String {
+        if self.is_wildcard() {
+            return "any product".into();
+        }
+        let name = |Product { id, title, .. }: &Product| {
+            format!("{} ({})", for_approval(title), for_approval(id))
+        };
+        any_of(self.products.iter().map(name), self.withheld)
     }
 
     /// Whether the user left the list empty. One whose entries are withheld takes nothing.
@@ -155,6 +172,7 @@ impl Line {
 
 struct Product {
     id: String,
+    title: String,
     disclosure: Option<Digest>,
 }
 

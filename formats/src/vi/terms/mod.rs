@@ -8,7 +8,7 @@ mod payment;
 mod schedule;
 
 pub(super) use checkout::CheckoutTerms;
-pub(super) use payment::{PaymentTerms, read_pair_id};
+pub(super) use payment::{PaymentTerms, SINGLE_USE, read_pair_id};
 
 use super::sd_jwt::REFERENCE;
 use crate::json::Object;
@@ -42,4 +42,13 @@ fn unknown(kind: &str, constraint: &Object<'_>) -> Refusal {
 
 fn violated(rule: &'static str, why: impl AsRef<str>) -> Refusal {
     Refusal::new(Code::ConstraintViolated, rule, format!("L2 {rule}: {}", why.as_ref()))
+}
+
+/// The choices of a list, in words.
+fn any_of(disclosed: impl Iterator<Item = String>, withheld: usize) -> String {
+    let withheld = (withheld > 0).then(|| format!("{withheld} withheld"));
+    match disclosed.chain(withheld).collect::<Vec<_>>().as_slice() {
+        [] => "none".into(),
+        choices => choices.join(" or "),
+    }
 }

@@ -10,6 +10,9 @@ use crate::vi::purchase::{Charge, Instrument, read_currency};
 use crate::vi::sd_jwt::{Disclosures, read_digest};
 use crate::{Code, Currency, Digest, Money, Refusal, UnixTime};
 
+/// The limit on every pair that has no agent recurrence.
+pub(in crate::vi) const SINGLE_USE: Limit = Limit::Uses { rule: "single_use", max: 1 };
+
 pub(in crate::vi) struct PaymentTerms {
     pub(in crate::vi) instrument: Instrument,
     amounts: Vec<AmountRange>,
@@ -65,6 +68,25 @@ impl PaymentTerms {
         Ok(terms)
     }
 
+    pub(in crate::vi) fn in_words(&self) -> Vec<String> {
+        let mut sentences = Vec::new();
+        if !self.is_repeatable() {
+            sentences.push("One purchase.".into());
+        }
+        sentences.extend(self.schedules.iter().map(Schedule::in_words));
+        if self.amounts.is_empty() && self.budgets.is_empty() {
+            sentences.push("Amount: no limit, in any currency.".into());
+        }
+        sentences.extend(self.amounts.iter().map(AmountRange::in_words));
+        for Budget { total, each } in &self.budgets {
+            sentences.push(format!("In all: up to {total}."));
+            sentences.extend(each.min.map(|_| each.in_words()));
+        }
+        sentences.push(format!("Instrument: {}.", self.instrument.in_words()));
+        sentences.extend(AllowList::in_words("Payee", &self.payees));
+        sentences
+    }
+
     /// Checks the charge, and gives the disclosures that let the network do the same.
     pub(in crate::vi) fn check(
         &self,
@@ -90,7 +112,7 @@ impl PaymentTerms {
                 .filter_map(|schedule| schedule.max_count)
                 .min()
                 .map(|max| Limit::Uses { rule: "max_occurrences", max }),
-            false => Some(Limit::Uses { rule: "single_use", max: 1 }),
+            false => Some(SINGLE_USE),
         };
         let total = |budget: &Budget| Limit::Total { rule: "budget", max: budget.total };
         uses.into_iter().chain(self.budgets.iter().map(total)).collect()
@@ -140,6 +162,16 @@ impl AmountRange {
             min: constraint.read_optional("min", |min| min.u64())?,
             max: constraint.read_optional("max", |max| max.u64())?,
         })
+    }
+
+    fn in_words(&self) -> String {
+        let money = |minor| Money { currency: self.currency, minor };
+        match (self.min.map(money), self.max.map(money)) {
+            (Some(min), Some(max)) => format!("Amount: {min} to {max}."),
+            (None, Some(max)) => format!("Amount: up to {max}."),
+            (Some(min), None) => format!("Amount: {min} or more."),
+            (None, None) => format!("Amount: any, in {}.", self.currency),
+        }
     }
 
     fn check(&self, rule: &'static str, amount: Money) -> Result<(), Refusal> {

@@ -10,6 +10,7 @@ const DAY_SECONDS: u64 = 86_400;
 /// Whole days in UTC, the first and the last included.
 pub(super) struct Schedule {
     pub(super) repeater: Repeater,
+    frequency: &'static str,
     starts: UnixTime,
     /// The midnight after the last day.
     pub(super) ends: Option<UnixTime>,
@@ -36,10 +37,11 @@ impl Schedule {
             Repeater::Agent => ("max_occurrences", Some(constraint.get("end_date")?)),
         };
         constraint.only(&["type", "frequency", "start_date", "end_date", count])?;
-        constraint.get("frequency")?.parse("a frequency of this dialect", |code| {
-            let is_on_demand = repeater == Repeater::Agent && code == "ON_DEMAND";
-            (is_on_demand || names.frequencies.contains(&code)).then_some(code)
-        })?;
+        let frequency =
+            constraint.get("frequency")?.parse("a frequency of this dialect", |code| {
+                let on_demand = (repeater == Repeater::Agent).then_some("ON_DEMAND");
+                names.frequencies.iter().copied().chain(on_demand).find(|&known| known == code)
+            })?;
         let starts = read_date(&constraint.get("start_date")?)?;
         let read_end = |field: Field<'_>| match read_date(&field)? {
             day if day < starts => Err(field.must_be("start_date or later")),
@@ -47,10 +49,24 @@ impl Schedule {
         };
         Ok(Self {
             repeater,
+            frequency,
             starts,
             ends: last_day.map(read_end).transpose()?,
             max_count: constraint.read_optional(count, |count| count.positive())?,
         })
+    }
+
+    pub(super) fn in_words(&self) -> String {
+        let Self { frequency, starts, .. } = self;
+        let count = self.max_count.map_or("any number of".into(), |max| format!("up to {max}"));
+        let ends = self.ends.map_or("with no end".into(), |ends| format!("until {ends}"));
+        match self.repeater {
+            Repeater::Merchant => {
+                format!("Subscription: {count} {frequency} charges from {starts} {ends}.")
+            }
+            // The frequency is left out because nothing enforces it.
+            Repeater::Agent => format!("Repeats: {count} purchases from {starts} {ends}."),
+        }
     }
 
     /// A subscription may be set up before its first day.
