@@ -1,1 +1,46 @@
-//! The Rust client of KCS: an attested channel, typed calls and retries.
+//! The Rust client of KCS. It sends nothing, not even its certificate, until the service has
+//! proved what it runs.
+//!
+//! ```no_run
+//! use kcs_client::{Client, Config, Outcome};
+//!
+//! # async fn buy(wallet_id: &str, mandate: &str, action: &[u8]) -> Result<(), kcs_client::Error> {
+//! let client = Client::connect(&Config::load("client.toml")?).await?;
+//! let call = client.wallet(wallet_id).mint_capability(mandate, action, "https://shop.example");
+//! match call.request_id("order-1041").send().await? {
+//!     Outcome::Done(capability) => println!("{}", capability.token),
+//!     Outcome::StepUp(challenge) => println!("ask the owner to approve {}", challenge.intent),
+//! }
+//! # Ok(())
+//! # }
+//! ```
+
+mod call;
+mod channel;
+mod client;
+mod config;
+mod error;
+mod recipient;
+mod tls;
+mod wallet;
+
+pub use call::Call;
+pub use channel::{Attestation, attest};
+pub use client::{Client, WalletKey};
+pub use config::{Config, RecipientConfig};
+pub use error::Error;
+pub use kcs_attestation::{Attested, Expectations};
+pub use kcs_formats::{Code, Refusal};
+pub use kcs_proto::Outcome;
+pub use recipient::RecipientKey;
+pub use wallet::WalletCalls;
+
+/// The messages of the API. Later releases add fields, so read them by name and build them with
+/// `..Default::default()`.
+pub use kcs_proto::v1;
+
+fn random<const N: usize>() -> Result<[u8; N], Error> {
+    let mut bytes = [0; N];
+    aws_lc_rs::rand::fill(&mut bytes).map_err(|_| Error::Failed("no randomness".to_owned()))?;
+    Ok(bytes)
+}

@@ -11,7 +11,7 @@ pub fn printable(text: &str, max_chars: usize) -> String {
             out.push('…');
             break;
         }
-        if c.is_control() || is_invisible(c) {
+        if !is_printable(c) {
             length += c.escape_unicode().len();
             out.extend(c.escape_unicode());
         } else {
@@ -46,6 +46,11 @@ pub fn for_approval(identifier: &str) -> String {
 /// `bytes` without the byte order mark that some editors put first.
 pub fn strip_bom(bytes: &[u8]) -> &[u8] {
     bytes.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(bytes)
+}
+
+/// Whether `c` only shows, rather than moving the cursor or changing the text's direction.
+pub fn is_printable(c: char) -> bool {
+    !c.is_control() && !is_invisible(c)
 }
 
 fn is_invisible(c: char) -> bool {

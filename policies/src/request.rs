@@ -77,10 +77,6 @@ macro_rules! operations {
 operations! {
     /// Make a wallet for its first owner.
     CreateWallet,
-    /// Let another identity approve for a wallet.
-    AddOwner,
-    /// Stop an identity from approving for a wallet.
-    RemoveOwner,
     /// Enrol a key that vault keys may be released to.
     AddRecipient,
     /// Withdraw such a key.
@@ -91,6 +87,8 @@ operations! {
     ImportAgentKey,
     /// Stop an agent key from signing.
     DisableAgentKey,
+    /// Let a disabled agent key sign again.
+    EnableAgentKey,
     /// Erase an agent key.
     DestroyAgentKey,
     /// Make a vault key.

@@ -77,6 +77,8 @@ wallet_calls! {
         import_agent_key_response::Key(AgentKey);
     DisableAgentKey(DisableAgentKeyRequest) -> DisableAgentKeyResponse,
         disable_agent_key_response::Key(AgentKey);
+    EnableAgentKey(EnableAgentKeyRequest) -> EnableAgentKeyResponse,
+        enable_agent_key_response::Key(AgentKey);
     DestroyAgentKey(DestroyAgentKeyRequest) -> DestroyAgentKeyResponse,
         destroy_agent_key_response::Key(AgentKey);
     AddRecipient(AddRecipientRequest) -> AddRecipientResponse,

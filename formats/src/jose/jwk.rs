@@ -180,9 +180,10 @@ impl PublicKey {
             })),
             (_, curve) => {
                 let message = format!(
-                    "{} is a {} key; only P-256, Ed25519 and RSA keys are supported",
+                    "{} has kty {} and crv {}; only EC P-256, OKP Ed25519 and RSA are supported",
                     jwk.path(),
-                    quoted(curve.unwrap_or(kind))
+                    quoted(kind),
+                    quoted(curve.unwrap_or_default())
                 );
                 Err(Refusal::new(Code::Unsupported, "key", message))
             }

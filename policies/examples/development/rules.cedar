@@ -4,7 +4,7 @@
 permit (principal, action, resource);
 
 // A step-up beats a plain permit, so the owner still approves a new wallet,
-// a change of owners or recipients, and the release of a vault key.
+// a change of who has access, and the release of a vault key.
 @id("owner_approves_access")
 @step_up("AAIF-PoHP-3")
 permit (

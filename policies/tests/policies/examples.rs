@@ -18,8 +18,9 @@ fn development_asks_only_for_the_owners_own_decisions() {
     assert!(example.0.settings().allow_key_import);
     for &operation in Operation::ALL {
         let expected = match operation {
-            CreateWallet | UnlockVault | AddOwner | RemoveOwner | AddRecipient
-            | RemoveRecipient => "AAIF-PoHP-3 owner_approves_access",
+            CreateWallet | UnlockVault | EnableAgentKey | AddRecipient | RemoveRecipient => {
+                "AAIF-PoHP-3 owner_approves_access"
+            }
             IssueMandate => "AAIF-PoHP-3 owner_approves_root_mandate",
             _ => "allow allow_all",
         };
@@ -35,7 +36,7 @@ fn consumer_access() {
     for operation in [CreateAgentKey, DisableAgentKey, DestroyAgentKey, CreateVault] {
         assert_eq!(example.ask(operation), "allow housekeeping");
     }
-    for operation in [CreateWallet, AddOwner, RemoveRecipient, UnlockVault] {
+    for operation in [CreateWallet, AddRecipient, RemoveRecipient, UnlockVault] {
         assert_eq!(example.ask(operation), "AAIF-PoHP-3 owner_approves_access");
     }
     assert_eq!(example.ask(ImportAgentKey), "deny no_permit");
@@ -78,7 +79,7 @@ fn consumer_purchases() {
 #[test]
 fn corporate_access() {
     let example = Example::load("corporate-purchasing");
-    for operation in [CreateWallet, AddOwner, RemoveRecipient] {
+    for operation in [CreateWallet, AddRecipient, RemoveRecipient] {
         let from_admin = Request { caller: "admin.corp.example", ..request(operation) };
         assert_eq!(outcome(&example.0, &from_admin), "AAIF-PoHP-4 administer_wallets");
         assert_eq!(example.ask(operation), "deny no_permit");

@@ -1,0 +1,96 @@
+//! The commands, one file for each noun.
+
+mod agent;
+mod attest;
+mod policy;
+mod pwma;
+mod recipient;
+mod sim;
+mod vault;
+mod vi;
+mod wallet;
+
+use std::path::PathBuf;
+
+use clap::Subcommand;
+use kcs_formats::json::{self, Value};
+use serde_json::json;
+
+use crate::failure::Failure;
+use crate::output::Output;
+use crate::session::Options;
+use crate::{demo, dev, input};
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Tell the whole story on a throwaway service
+    Demo,
+    /// Run a host and a simulated enclave in the foreground
+    Dev(dev::Arguments),
+    /// Print the hash of the canonical (JCS) form of a JSON file
+    Hash { file: PathBuf },
+    /// Verify the live service, or saved evidence
+    Attest(attest::Arguments),
+    /// Create, find and list wallets
+    #[command(subcommand)]
+    Wallet(wallet::Command),
+    /// Manage the keys that a wallet holds for agents
+    #[command(subcommand)]
+    Agent(agent::Command),
+    /// Manage the keys that vault keys may be released to
+    #[command(subcommand)]
+    Recipient(recipient::Command),
+    /// Create and release vault keys
+    #[command(subcommand)]
+    Vault(vault::Command),
+    /// Issue PWMA mandates
+    #[command(subcommand)]
+    Mandate(pwma::MandateCommand),
+    /// Mint PWMA capabilities
+    #[command(subcommand)]
+    Capability(pwma::CapabilityCommand),
+    /// Print the issuer's public keys as a JWKS
+    Jwks,
+    /// Sign Verifiable Intent purchases
+    #[command(subcommand)]
+    Vi(vi::Command),
+    /// Work with policy bundles
+    #[command(subcommand)]
+    Policy(policy::Command),
+    /// Act as the world around `kcs dev`
+    #[command(subcommand)]
+    Sim(sim::Command),
+    /// The enclave process of `kcs dev`
+    #[command(hide = true)]
+    DevEnclave(dev::EnclaveArguments),
+}
+
+impl Command {
+    pub(crate) async fn run(self, options: &Options) -> Result<Output, Failure> {
+        match self {
+            Self::Demo => demo::run(options.json).await,
+            Self::Dev(arguments) => arguments.run().await,
+            Self::Hash { file } => {
+                let hash = json::hash(&input::json(&file)?)?;
+                Ok(Output::value(json!({"hash": hash.to_string()}), "hash"))
+            }
+            Self::Attest(arguments) => arguments.run(options).await,
+            Self::Wallet(command) => command.run(options).await,
+            Self::Agent(command) => command.run(options).await,
+            Self::Recipient(command) => command.run(options).await,
+            Self::Vault(command) => command.run(options).await,
+            Self::Mandate(command) => command.run(options).await,
+            Self::Capability(command) => command.run(options).await,
+            Self::Jwks => pwma::jwks(options).await,
+            Self::Vi(command) => command.run(options).await,
+            Self::Policy(command) => command.run(),
+            Self::Sim(command) => command.run(options).await,
+            Self::DevEnclave(arguments) => arguments.run().await,
+        }
+    }
+}
+
+/// JSON that the service sent inside a string.
+fn embedded_json(text: &str) -> Result<Value, Failure> {
+    serde_json::from_str(text).map_err(|_| Failure::fault("the service sent malformed JSON"))
+}

@@ -1,0 +1,31 @@
+//! `kcs policy`.
+
+use std::path::PathBuf;
+
+use clap::Subcommand;
+use kcs_policies::Bundle;
+use serde_json::json;
+
+use crate::failure::Failure;
+use crate::input;
+use crate::output::Output;
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Validate a bundle and print its hash
+    Check { dir: PathBuf },
+}
+
+impl Command {
+    pub(crate) fn run(self) -> Result<Output, Failure> {
+        let Self::Check { dir } = self;
+        let bundle = Bundle::parse(input::policy_files(&dir)?)?;
+        Ok(Output::value(json!({"policy_hash": bundle.hash().to_string()}), "policy_hash"))
+    }
+}
+
+impl From<kcs_policies::Error> for Failure {
+    fn from(error: kcs_policies::Error) -> Self {
+        Self::Refused { code: "MALFORMED", rule: "policy".to_owned(), message: error.to_string() }
+    }
+}

@@ -1,0 +1,93 @@
+//! `kcs wallet`.
+
+use std::path::{Path, PathBuf};
+
+use clap::Subcommand;
+use kcs_client::{WalletKey, v1};
+use kcs_formats::json::{Field, Value};
+use serde_json::json;
+
+use crate::dev::simulated_owner;
+use crate::failure::Failure;
+use crate::input;
+use crate::output::Output;
+use crate::session::Options;
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Make a wallet; its owner must approve
+    Create {
+        /// Your own id for the owner
+        #[arg(long, value_name = "ID")]
+        user: String,
+        /// {"issuer", "scheme", "subject"} [default: the user, as the simulated approver knows them]
+        #[arg(long, value_name = "FILE")]
+        owner: Option<PathBuf>,
+    },
+    /// Show a wallet with its recipients and vaults
+    Show {
+        /// Find it by your own id for the owner
+        #[arg(long, value_name = "ID")]
+        user: Option<String>,
+    },
+    /// List the tenant's wallets
+    List,
+}
+
+impl Command {
+    pub(crate) async fn run(self, options: &Options) -> Result<Output, Failure> {
+        let session = options.connect().await?;
+        let wallet = match self {
+            Self::Create { user, owner } => {
+                let owner = match owner {
+                    Some(path) => read_owner(&path)?,
+                    None if session.config.simulator.is_none() => {
+                        return Err(Failure::Usage("give --owner FILE".into()));
+                    }
+                    None => simulated_owner(&session.approver()?, &user)?,
+                };
+                session.complete_as(Some(&user), session.client.create_wallet(&user, owner)).await?
+            }
+            Self::Show { user: Some(user) } => {
+                session.client.get_wallet(WalletKey::UserId(&user)).await?
+            }
+            Self::Show { user: None } => {
+                session.client.get_wallet(WalletKey::Id(session.wallet_id()?)).await?
+            }
+            Self::List => {
+                let (mut wallets, mut token) = (Vec::new(), String::new());
+                loop {
+                    let page = session.client.list_wallets(0, &token).await?;
+                    wallets.extend(page.wallets.into_iter().map(describe));
+                    token = page.next_page_token;
+                    if token.is_empty() {
+                        return Ok(Output::list(json!({"wallets": wallets}), "wallets"));
+                    }
+                }
+            }
+        };
+        Ok(Output::fields(describe(wallet)))
+    }
+}
+
+fn read_owner(path: &Path) -> Result<v1::Owner, Failure> {
+    let value = input::json(path)?;
+    let owner = Field::root("owner", &value).closed(&["issuer", "scheme", "subject"])?;
+    Ok(v1::Owner {
+        issuer: owner.get("issuer")?.str()?.to_owned(),
+        scheme: owner.get("scheme")?.str()?.to_owned(),
+        subject: owner.get("subject")?.value().to_string(),
+    })
+}
+
+fn describe(wallet: v1::Wallet) -> Value {
+    let recipients: Vec<_> = wallet.recipients.iter().map(super::recipient::describe).collect();
+    let vaults: Vec<_> = wallet.vaults.iter().map(super::vault::describe).collect();
+    json!({
+        "id": wallet.id,
+        "user": wallet.user_id,
+        "created_at": wallet.created_at,
+        "recipients": recipients,
+        "vaults": vaults,
+    })
+}

@@ -1,0 +1,113 @@
+//! The enclave process of `kcs dev`, and the parent's watch over it.
+
+use std::convert::Infallible;
+use std::path::PathBuf;
+use std::process::Stdio;
+use std::sync::Arc;
+use std::time::Duration;
+
+use clap::Args;
+use kcs_enclave::UnixTransport;
+use kcs_host::Host;
+use kcs_proto::link::Publication;
+use kcs_simulator::write_private;
+use tempfile::TempDir;
+use tokio::process::{Child, Command};
+
+use super::Folder;
+use crate::failure::Failure;
+use crate::output::Output;
+
+const RESTART_PAUSE: Duration = Duration::from_millis(100);
+const MAX_FAILED_RESTARTS: u32 = 5;
+/// Leaves room for a socket's name within the 104 bytes of the shortest `sun_path`.
+const MAX_SOCKET_FOLDER_BYTES: usize = 70;
+
+#[derive(Args)]
+pub(crate) struct EnclaveArguments {
+    dir: PathBuf,
+    link_socket: PathBuf,
+    enclave_socket: PathBuf,
+}
+
+impl EnclaveArguments {
+    /// Ends when the host hangs up, so it never outlives its parent.
+    pub(crate) async fn run(self) -> Result<Output, Failure> {
+        let platform = Arc::new(Folder::at(&self.dir).platform()?);
+        let transport = UnixTransport::bind(&self.enclave_socket, &self.link_socket);
+        let Err(fault) = kcs_enclave::run(platform, transport.map_err(Failure::fault)?).await;
+        Err(Failure::Fault(format!("the enclave stopped: {fault}")))
+    }
+}
+
+/// They live outside the state's folder, whose path may be too long and which people copy.
+pub(super) struct Sockets(TempDir);
+
+impl Sockets {
+    pub(super) fn new() -> Result<Self, Failure> {
+        use std::os::unix::fs::PermissionsExt;
+
+        let parent = Some(std::env::temp_dir());
+        let parent = parent.filter(|path| path.as_os_str().len() <= MAX_SOCKET_FOLDER_BYTES);
+        let folder = tempfile::Builder::new()
+            .prefix("kcs-")
+            .permissions(PermissionsExt::from_mode(0o700))
+            .tempdir_in(parent.unwrap_or_else(|| "/tmp".into()));
+        folder.map(Self).map_err(Failure::fault)
+    }
+
+    pub(super) fn link(&self) -> PathBuf {
+        self.0.path().join("link")
+    }
+
+    pub(super) fn enclave(&self) -> PathBuf {
+        self.0.path().join("enclave")
+    }
+}
+
+pub(super) struct Supervisor<'a> {
+    folder: &'a Folder,
+    sockets: &'a Sockets,
+    host: &'a Host,
+    child: Option<Child>,
+}
+
+impl<'a> Supervisor<'a> {
+    pub(super) fn new(folder: &'a Folder, sockets: &'a Sockets, host: &'a Host) -> Self {
+        Self { folder, sockets, host, child: None }
+    }
+
+    /// Starts an enclave and waits until it serves.
+    pub(super) async fn start(&mut self) -> Result<Arc<Publication>, Failure> {
+        let child = Command::new(std::env::current_exe().map_err(Failure::fault)?)
+            .arg("dev-enclave")
+            .args([self.folder.path(), &self.sockets.link(), &self.sockets.enclave()])
+            .stdin(Stdio::null())
+            .stdout(Stdio::null())
+            .kill_on_drop(true)
+            .spawn();
+        let child = self.child.insert(child.map_err(Failure::fault)?);
+        write_private(&self.folder.enclave_pid(), format!("{}\n", child.id().unwrap_or_default()))?;
+        tokio::select! {
+            Some(publication) = self.host.ready() => Ok(publication),
+            _ = child.wait() => Err(Failure::fault("the enclave did not start")),
+        }
+    }
+
+    /// Replaces an enclave that dies, and gives up on one that cannot start.
+    pub(super) async fn keep_running(mut self) -> Result<Infallible, Failure> {
+        let mut failures = 0;
+        loop {
+            if let Some(child) = &mut self.child {
+                let status = child.wait().await.map_err(Failure::fault)?;
+                tracing::warn!("the enclave ended with {status}; starting another");
+            }
+            tokio::time::sleep(RESTART_PAUSE * (1 << failures)).await;
+            match self.start().await {
+                Ok(_) => failures = 0,
+                Err(failure) if failures == MAX_FAILED_RESTARTS => return Err(failure),
+                Err(_) => failures += 1,
+            }
+        }
+    }
+}

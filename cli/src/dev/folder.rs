@@ -1,0 +1,151 @@
+//! The folder in which `kcs dev` keeps everything. Nothing in it depends on where it is.
+
+use std::fs::{self, DirBuilder, File};
+use std::io::ErrorKind;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{self, Path, PathBuf};
+use std::time::Duration;
+
+use kcs_client::{Config, Expectations, RecipientKey};
+use kcs_formats::jose::Algorithm;
+use kcs_simulator::{Approver, CallerCa, SimulatedClock, SimulatedPlatform, write_private};
+
+use crate::failure::Failure;
+use crate::input;
+
+pub(super) const CALLER: &str = "dev.kcs.test";
+const APPROVER_ISSUER: &str = "https://approver.kcs.test";
+
+const APPROVER: &str = "approver.json";
+const CALLER_CA: &str = "caller-ca.pem";
+const CALLER_CERTIFICATE: &str = "caller.pem";
+const CALLER_KEY: &str = "caller.key";
+const DEPLOYMENT: &str = "deployment";
+const PLATFORM: &str = "platform.json";
+
+pub(crate) struct Folder(PathBuf);
+
+impl Folder {
+    pub(crate) fn at(path: &Path) -> Self {
+        Self(path.to_owned())
+    }
+
+    pub(crate) fn named_by(config: &Config) -> Result<Self, Failure> {
+        let cause = "this needs the simulator of `kcs dev`, and the config names none";
+        config.simulator.as_deref().map(Self::at).ok_or_else(|| Failure::Usage(cause.to_owned()))
+    }
+
+    /// Makes the folder if need be, and keeps other servers out while the returned file is open.
+    pub(super) async fn lock(path: &Path) -> Result<(Self, File), Failure> {
+        let unusable = |cause| Failure::file(path, cause);
+        DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(unusable)?;
+        let folder = Self(path::absolute(path).map_err(unusable)?);
+        let lock = File::create(folder.0.join("lock")).map_err(unusable)?;
+        // One that was killed a moment ago may not have let go yet.
+        for _ in 0..40 {
+            if lock.try_lock().is_ok() {
+                return Ok((folder, lock));
+            }
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+        Err(Failure::Fault(format!("another `kcs dev` is using {}", path.display())))
+    }
+
+    pub(super) fn path(&self) -> &Path {
+        &self.0
+    }
+
+    pub(super) fn store(&self) -> PathBuf {
+        self.0.join("store.redb")
+    }
+
+    pub(super) fn recipient_key(&self) -> PathBuf {
+        self.0.join("recipient.jwk")
+    }
+
+    pub(crate) fn enclave_pid(&self) -> PathBuf {
+        self.0.join("enclave.pid")
+    }
+
+    pub(crate) fn approver(&self) -> Result<Approver, Failure> {
+        Ok(Approver::load(&self.0.join(APPROVER))?)
+    }
+
+    pub(crate) fn clock(&self) -> Result<SimulatedClock, Failure> {
+        Ok(SimulatedClock::open(&self.0.join("clock"))?)
+    }
+
+    pub(super) fn platform(&self) -> Result<SimulatedPlatform, Failure> {
+        Ok(SimulatedPlatform::open(&self.0.join(PLATFORM), self.clock()?)?)
+    }
+
+    pub(super) fn caller_ca(&self) -> Result<String, Failure> {
+        input::text(&self.0.join(CALLER_CA))
+    }
+
+    /// The id from the first start. Once there is one, a missing store or key is never made anew.
+    pub(super) fn deployment(&self) -> Result<Option<String>, Failure> {
+        let path = self.0.join(DEPLOYMENT);
+        match fs::read_to_string(&path) {
+            Ok(id) => Ok(Some(id.trim().to_owned())),
+            Err(cause) if cause.kind() == ErrorKind::NotFound => Ok(None),
+            Err(cause) => Err(Failure::file(&path, cause)),
+        }
+    }
+
+    pub(super) fn record_deployment(&self, id: &str) -> Result<String, Failure> {
+        write_private(&self.0.join(DEPLOYMENT), format!("{id}\n"))?;
+        Ok(id.to_owned())
+    }
+
+    /// Keeps what a first start that was cut short left behind.
+    pub(super) fn create_missing_keys(&self) -> Result<(), Failure> {
+        let missing = |path: PathBuf| (!path.exists()).then_some(path);
+        if let Some(path) = missing(self.0.join(PLATFORM)) {
+            SimulatedPlatform::create(&path)?;
+        }
+        if let Some(path) = missing(self.0.join(APPROVER)) {
+            Approver::generate(APPROVER_ISSUER, Algorithm::Es256)?.save(&path)?;
+        }
+        if let Some(path) = missing(self.recipient_key()) {
+            write_private(&path, RecipientKey::generate()?.private_jwk().as_bytes())?;
+        }
+        if let Some(path) = missing(self.0.join(CALLER_CA)) {
+            let ca = CallerCa::generate()?;
+            let caller = ca.issue(CALLER)?;
+            write_private(&self.0.join(CALLER_KEY), caller.private_key_pem)?;
+            write_private(&self.0.join(CALLER_CERTIFICATE), caller.certificate_pem)?;
+            write_private(&path, ca.certificate_pem())?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn client_config(
+        &self,
+        mut address: SocketAddr,
+        deployment: String,
+    ) -> Result<Config, Failure> {
+        match address {
+            _ if !address.ip().is_unspecified() => {}
+            SocketAddr::V4(_) => address.set_ip(Ipv4Addr::LOCALHOST.into()),
+            SocketAddr::V6(_) => address.set_ip(Ipv6Addr::LOCALHOST.into()),
+        }
+        let platform = self.platform()?;
+        let mut expected = Expectations::default();
+        expected.simulator_root = Some(platform.root());
+        expected.measurements = vec![platform.measurement()];
+        expected.deployment = Some(deployment);
+        let (certificate, key) = (self.0.join(CALLER_CERTIFICATE), self.0.join(CALLER_KEY));
+        let mut config = Config::new(address.to_string(), certificate, key, expected);
+        config.simulator = Some(self.0.clone());
+        Ok(config)
+    }
+
+    pub(super) fn write_client_config(&self, config: &Config) -> Result<PathBuf, Failure> {
+        let path = self.0.join("client.toml");
+        let text = toml::to_string(config).map_err(|cause| Failure::file(&path, cause))?;
+        write_private(&path, format!("# `kcs dev` rewrites this file at each start.\n{text}"))?;
+        Ok(path)
+    }
+}

@@ -1,0 +1,122 @@
+//! `kcs dev`: a host in this process, and a simulated enclave in a child.
+
+mod bundle;
+mod enclave;
+mod folder;
+mod wallet;
+
+pub(crate) use enclave::EnclaveArguments;
+pub(crate) use folder::Folder;
+pub(crate) use wallet::simulated_owner;
+
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::PathBuf;
+
+use clap::Args;
+use kcs_formats::UnixTime;
+use kcs_host::Host;
+use kcs_simulator::SimulatedClock;
+use tokio::signal::unix::{SignalKind, signal};
+
+use self::enclave::{Sockets, Supervisor};
+use crate::failure::Failure;
+use crate::output::{Output, print_line};
+
+/// The id of the tenant, the user id of its wallet, and the name of that wallet's recipient.
+pub(crate) const NAME: &str = "dev";
+/// The last second of the year 9998, so that every date the service writes has four digits.
+const LATEST_CLOCK: u64 = 253_370_764_799;
+
+#[derive(Args)]
+pub(crate) struct Arguments {
+    /// Where to keep the state and write client.toml
+    #[arg(long, value_name = "DIR")]
+    dir: PathBuf,
+
+    /// A policy bundle to use in place of the development one
+    #[arg(long, value_name = "DIR")]
+    policy: Option<PathBuf>,
+
+    /// The gRPC address; port 0 picks one
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:0", value_parser = address)]
+    listen: SocketAddr,
+
+    /// The address of discovery, the JWKS and health; port 0 picks one
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:0", value_parser = address)]
+    http: SocketAddr,
+
+    /// What seals and attests
+    #[arg(long, default_value = "sim", value_parser = ["sim"])]
+    platform: String,
+
+    /// Start the enclave's clock at this time
+    #[arg(long, value_name = "UNIX", value_parser = clap::value_parser!(u64).range(..=LATEST_CLOCK))]
+    clock: Option<u64>,
+
+    /// Trust this key for Verifiable Intent L1 credentials of any issuer; may be repeated
+    #[arg(long, value_name = "JWK_FILE")]
+    trust_vi_issuer: Vec<PathBuf>,
+}
+
+impl Arguments {
+    pub(crate) async fn run(self) -> Result<Output, Failure> {
+        let mut terminate = signal(SignalKind::terminate()).map_err(Failure::fault)?;
+        let mut interrupt = signal(SignalKind::interrupt()).map_err(Failure::fault)?;
+        tokio::select! {
+            failed = self.serve() => failed,
+            _ = terminate.recv() => Ok(Output::none()),
+            _ = interrupt.recv() => Ok(Output::none()),
+        }
+    }
+
+    async fn serve(&self) -> Result<Output, Failure> {
+        let (folder, _lock) = Folder::lock(&self.dir).await?;
+        let founded = folder.deployment()?;
+        if founded.is_none() {
+            folder.create_missing_keys()?;
+        }
+        let policy = bundle::assemble(&folder, self.policy.as_deref(), &self.trust_vi_issuer)?;
+        let clock = folder.clock()?;
+        clock.set(self.clock.map_or(clock.now().max(SimulatedClock::real_time()), UnixTime))?;
+
+        let sockets = Sockets::new()?;
+        let host = Host::start(kcs_host::Config {
+            store: folder.store(),
+            genesis: founded.is_none().then(|| policy.files().clone()),
+            grpc_address: self.listen,
+            http_address: self.http,
+            link_socket: sockets.link(),
+            enclave_socket: sockets.enclave(),
+            default_tenant: Some(NAME.to_owned()),
+        });
+        let host = host.await.map_err(Failure::fault)?;
+        let mut supervisor = Supervisor::new(&folder, &sockets, &host);
+        let running = supervisor.start().await?;
+
+        let asked_for_policy = self.policy.is_some() || !self.trust_vi_issuer.is_empty();
+        if asked_for_policy && running.policy_hash != policy.hash().to_string() {
+            return Err(Failure::Usage(format!(
+                "{} keeps the policy of its first start, which --policy or --trust-vi-issuer \
+                 would change; use a new --dir",
+                self.dir.display()
+            )));
+        }
+        // Later starts keep the first id, so a client refuses a store that was swapped meanwhile.
+        let deployment = match founded {
+            Some(deployment) => deployment,
+            None => folder.record_deployment(&running.deployment)?,
+        };
+        let mut config = folder.client_config(host.grpc_address(), deployment)?;
+        wallet::set_up(&folder, &mut config).await?;
+        let path = folder.write_client_config(&config)?;
+
+        let (grpc, http) = (host.grpc_address(), host.http_address());
+        print_line(&format!("ready grpc={grpc} http=http://{http} config={}", path.display()))?;
+        supervisor.keep_running().await.map(|never| match never {})
+    }
+}
+
+fn address(text: &str) -> Result<SocketAddr, String> {
+    let found = text.to_socket_addrs().ok().and_then(|found| found.min_by_key(SocketAddr::is_ipv6));
+    found.ok_or_else(|| "it must be HOST:PORT, such as 127.0.0.1:7443".to_owned())
+}

@@ -1,0 +1,122 @@
+//! The ways in which a command does not finish, and their exit codes.
+
+use std::fmt::Display;
+use std::path::Path;
+use std::process::ExitCode;
+
+use kcs_client::v1::Challenge;
+use kcs_formats::Refusal;
+use kcs_formats::text::printable;
+use serde_json::{Value, json};
+
+use crate::output::Output;
+
+pub(crate) enum Failure {
+    Fault(String),
+    /// A fault after which the call may or may not have happened.
+    Unavailable(String),
+    /// Wrong usage, or a file that cannot be read.
+    Usage(String),
+    Refused {
+        code: &'static str,
+        rule: String,
+        message: String,
+    },
+    StepUp(Challenge),
+}
+
+impl Failure {
+    pub(crate) fn fault(cause: impl Display) -> Self {
+        Self::Fault(cause.to_string())
+    }
+
+    pub(crate) fn file(path: &Path, cause: impl Display) -> Self {
+        Self::Usage(format!("{}: {cause}", path.display()))
+    }
+
+    pub(crate) fn message(&self) -> &str {
+        match self {
+            Self::Fault(message) | Self::Unavailable(message) | Self::Usage(message) => message,
+            Self::Refused { message, .. } => message,
+            Self::StepUp(_) => "the owner must approve this",
+        }
+    }
+
+    pub(crate) fn report(self, json: bool) -> ExitCode {
+        let (exit, code, rule) = match &self {
+            Self::Fault(_) => (1, "INTERNAL", None),
+            Self::Unavailable(_) => (1, "UNAVAILABLE", None),
+            Self::Usage(_) => (2, "USAGE", None),
+            Self::Refused { code, rule, .. } => (3, *code, Some(rule)),
+            Self::StepUp(challenge) => return report_challenge(challenge, json),
+        };
+        let lines: Vec<_> = self.message().lines().map(|line| printable(line, 2000)).collect();
+        let message = lines.join("\n");
+        if json {
+            let mut error = json!({"code": code, "message": message});
+            if let (Some(members), Some(rule)) = (error.as_object_mut(), rule) {
+                members.insert("rule".into(), rule.as_str().into());
+            }
+            let _ = Output::document(json!({"error": error})).print(json);
+        } else if exit == 3 {
+            eprintln!("refused ({code}): {message}");
+        } else {
+            eprintln!("error: {message}");
+        }
+        ExitCode::from(exit)
+    }
+}
+
+impl From<Refusal> for Failure {
+    fn from(refusal: Refusal) -> Self {
+        let (rule, message) = (refusal.rule().to_owned(), refusal.message().to_owned());
+        Self::Refused { code: refusal.code().as_str(), rule, message }
+    }
+}
+
+impl From<kcs_client::Error> for Failure {
+    fn from(error: kcs_client::Error) -> Self {
+        use kcs_client::Error;
+
+        let message = error.to_string();
+        match error {
+            Error::Refused(refusal) => refusal.into(),
+            Error::Attestation { rule, .. } => {
+                Self::Refused { code: "ATTESTATION_FAILED", rule: rule.to_owned(), message }
+            }
+            Error::Unavailable(_) => Self::Unavailable(message),
+            Error::Config(_) => Self::Usage(message),
+            _ => Self::Fault(message),
+        }
+    }
+}
+
+impl From<kcs_attestation::Error> for Failure {
+    fn from(error: kcs_attestation::Error) -> Self {
+        kcs_client::Error::from(error).into()
+    }
+}
+
+impl From<kcs_simulator::Error> for Failure {
+    fn from(error: kcs_simulator::Error) -> Self {
+        match error {
+            kcs_simulator::Error::Refused(refusal) => refusal.into(),
+            kcs_simulator::Error::File { .. } => Self::Usage(error.to_string()),
+            _ => Self::fault(error),
+        }
+    }
+}
+
+fn report_challenge(challenge: &Challenge, json: bool) -> ExitCode {
+    let challenge = json!({
+        "intent": serde_json::from_str::<Value>(&challenge.intent).unwrap_or_default(),
+        "ticket": challenge.ticket,
+        "min_level": challenge.min_level,
+        "expires_at": challenge.expires_at,
+    });
+    let _ = Output::document(json!({"challenge": challenge})).print(json);
+    if !json {
+        eprintln!("The owner must approve this. Then repeat the command with --evidence FILE.");
+    }
+    ExitCode::from(4)
+}

@@ -1,0 +1,85 @@
+//! What a command prints, for programs and for people.
+
+use std::io::{ErrorKind, Write};
+
+use kcs_formats::text::printable;
+use serde_json::Value;
+
+use crate::failure::Failure;
+
+pub(crate) struct Output {
+    json: Value,
+    text: String,
+}
+
+impl Output {
+    /// For a command that has printed as it went.
+    pub(crate) fn none() -> Self {
+        Self { json: Value::Null, text: String::new() }
+    }
+
+    /// People get the one member that `key` names, bare, so that it can go straight to a file.
+    pub(crate) fn value(json: Value, key: &str) -> Self {
+        Self { text: json.get(key).map(plain).unwrap_or_default(), json }
+    }
+
+    /// People get a line for each member.
+    pub(crate) fn fields(json: Value) -> Self {
+        Self { text: lines(&json), json }
+    }
+
+    /// People get a paragraph for each item of the list that `key` names.
+    pub(crate) fn list(json: Value, key: &str) -> Self {
+        let items = json.get(key).and_then(Value::as_array).into_iter().flatten();
+        Self { text: items.map(lines).collect::<Vec<_>>().join("\n\n"), json }
+    }
+
+    /// People get the JSON too, indented.
+    pub(crate) fn document(json: Value) -> Self {
+        Self { text: escape_controls(&format!("{json:#}")), json }
+    }
+
+    pub(crate) fn print(&self, json: bool) -> Result<(), Failure> {
+        match json {
+            true if !self.json.is_null() => print_line(&escape_controls(&self.json.to_string())),
+            false if !self.text.is_empty() => print_line(&self.text),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// A reader that has gone away, as `head` does, is no failure.
+pub(crate) fn print_line(line: &str) -> Result<(), Failure> {
+    match writeln!(std::io::stdout(), "{line}") {
+        Err(cause) if cause.kind() != ErrorKind::BrokenPipe => {
+            Err(Failure::Fault(format!("cannot write the output: {cause}")))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn lines(object: &Value) -> String {
+    let members = object.as_object().into_iter().flatten();
+    members.map(|(key, value)| format!("{key}: {}", plain(value))).collect::<Vec<_>>().join("\n")
+}
+
+fn plain(value: &Value) -> String {
+    match value {
+        Value::String(text) => printable(text, usize::MAX),
+        other => printable(&other.to_string(), usize::MAX),
+    }
+}
+
+/// JSON may hold C1 controls and direction marks raw. Escaped, they mean the same to a parser and
+/// nothing to a terminal.
+fn escape_controls(json: &str) -> String {
+    let mut escaped = String::with_capacity(json.len());
+    for c in json.chars() {
+        if c == '\n' || kcs_formats::text::is_printable(c) {
+            escaped.push(c);
+        } else {
+            escaped.push_str(&format!("\\u{:04x}", u32::from(c)));
+        }
+    }
+    escaped
+}

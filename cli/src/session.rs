@@ -1,0 +1,149 @@
+//! What commands that talk to a service share: the config, the wallet and the step-up.
+
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+use kcs_client::v1::Challenge;
+use kcs_client::{Call, Client, Config, Outcome, WalletCalls, WalletKey};
+use kcs_formats::happ::{Level, credential_from_response};
+use kcs_formats::json::Value;
+use kcs_proto::WalletRequest;
+use kcs_simulator::Approver;
+
+use crate::dev::Folder;
+use crate::failure::Failure;
+use crate::input;
+
+#[derive(Args, Default)]
+#[command(next_help_heading = "Common options")]
+pub(crate) struct Options {
+    /// The client config, such as the one that `kcs dev` writes
+    #[arg(long, global = true, env = "KCS_CONFIG", value_name = "FILE")]
+    pub(crate) config: Option<PathBuf>,
+
+    /// Print one JSON object
+    #[arg(long, global = true)]
+    pub(crate) json: bool,
+
+    /// The wallet's id [default: the config's]
+    #[arg(long, global = true, value_name = "ID")]
+    pub(crate) wallet: Option<String>,
+
+    /// Repeating a command with the same id gives the same result and spends nothing
+    #[arg(long, global = true, value_name = "ID", allow_hyphen_values = true)]
+    pub(crate) request_id: Option<String>,
+
+    /// The answer to a challenge: {"ticket", "credential"}, or a list of them
+    #[arg(long, global = true, value_name = "FILE")]
+    pub(crate) evidence: Option<PathBuf>,
+
+    /// Let the simulated approver of `kcs dev` answer a step-up
+    #[arg(long, global = true)]
+    pub(crate) approve: bool,
+}
+
+impl Options {
+    pub(crate) fn config(&self) -> Result<Config, Failure> {
+        match &self.config {
+            Some(path) if path == Path::new("-") => {
+                Ok(Config::parse(input::text(path)?.as_bytes(), Path::new(""))?)
+            }
+            Some(path) => Ok(Config::load(path)?),
+            None => Err(Failure::Usage(
+                "give --config FILE or set KCS_CONFIG; `kcs dev --dir D` writes D/client.toml"
+                    .into(),
+            )),
+        }
+    }
+
+    pub(crate) async fn connect(&self) -> Result<Session<'_>, Failure> {
+        let config = self.config()?;
+        let evidence = self.evidence.as_deref().map(read_evidence).transpose()?.unwrap_or_default();
+        Ok(Session { client: Client::connect(&config).await?, config, evidence, options: self })
+    }
+}
+
+pub(crate) struct Session<'a> {
+    pub(crate) client: Client,
+    pub(crate) config: Config,
+    /// Tickets and credentials.
+    evidence: Vec<(String, String)>,
+    options: &'a Options,
+}
+
+impl Session<'_> {
+    pub(crate) fn wallet_id(&self) -> Result<&str, Failure> {
+        let id = self.options.wallet.as_deref().or(self.config.wallet.as_deref());
+        id.ok_or_else(|| Failure::Usage("give --wallet ID, or set wallet in the config".into()))
+    }
+
+    pub(crate) fn wallet(&self) -> Result<WalletCalls, Failure> {
+        Ok(self.client.wallet(self.wallet_id()?))
+    }
+
+    /// Sends a call on the chosen wallet, with the step-up that the options provide for.
+    pub(crate) async fn complete<R: WalletRequest>(
+        &self,
+        call: Call<R>,
+    ) -> Result<R::Reply, Failure> {
+        self.complete_as(None, call).await
+    }
+
+    /// `person` is whom the simulated approver speaks for, if not the chosen wallet's user.
+    pub(crate) async fn complete_as<R: WalletRequest>(
+        &self,
+        person: Option<&str>,
+        mut call: Call<R>,
+    ) -> Result<R::Reply, Failure> {
+        if let Some(id) = &self.options.request_id {
+            call = call.request_id(id);
+        }
+        for (ticket, credential) in &self.evidence {
+            call = call.happ_evidence(ticket, credential);
+        }
+        let mut outcome = call.send().await?;
+        if let (Outcome::StepUp(challenge), true) = (&outcome, self.options.approve) {
+            let credential = self.approve(challenge, person).await?;
+            outcome = call.happ_evidence(&challenge.ticket, credential).send().await?;
+        }
+        match outcome {
+            Outcome::Done(reply) => Ok(reply),
+            Outcome::StepUp(challenge) => Err(Failure::StepUp(challenge)),
+        }
+    }
+
+    /// The simulated approver knows each person by their wallet's user id.
+    pub(crate) async fn approve(
+        &self,
+        challenge: &Challenge,
+        person: Option<&str>,
+    ) -> Result<String, Failure> {
+        let approver = self.approver()?;
+        let person = match person {
+            Some(person) => person.to_owned(),
+            None => self.client.get_wallet(WalletKey::Id(self.wallet_id()?)).await?.user_id,
+        };
+        let level = Level::from_name(&challenge.min_level).unwrap_or(Level::Four);
+        Ok(approver.approve(&challenge.intent, &person, level)?)
+    }
+
+    pub(crate) fn approver(&self) -> Result<Approver, Failure> {
+        Folder::named_by(&self.config)?.approver()
+    }
+}
+
+fn read_evidence(path: &Path) -> Result<Vec<(String, String)>, Failure> {
+    let items = match input::json(path)? {
+        Value::Array(items) => items,
+        single => vec![single],
+    };
+    let pair = |item: &Value| {
+        let credential = credential_from_response(item.get("credential")?)?;
+        Some((item.get("ticket")?.as_str()?.to_owned(), credential.to_owned()))
+    };
+    let problem = "must hold the challenge's \"ticket\" and the provider's \"credential\"";
+    let evidence: Option<Vec<_>> = items.iter().map(pair).collect();
+    evidence
+        .filter(|all| !all.is_empty())
+        .ok_or_else(|| input::malformed(path, "evidence", problem))
+}

@@ -1,0 +1,53 @@
+//! One call that changes a wallet, through its retries and its step-up.
+
+use kcs_formats::base64url;
+use kcs_proto::v1::{self, evidence};
+use kcs_proto::{Outcome, WalletRequest, WalletResponse};
+
+use crate::{Client, Error, random};
+
+/// A call that is ready to send. However often it is sent, it is carried out at most once.
+#[must_use = "nothing happens until the call is sent"]
+pub struct Call<R> {
+    client: Client,
+    request: R,
+}
+
+impl<R: WalletRequest> Call<R> {
+    pub(crate) fn new(client: Client, wallet_id: String, mut request: R) -> Self {
+        *request.call_mut() = Some(v1::Call { wallet_id, ..v1::Call::default() });
+        Self { client, request }
+    }
+
+    /// Replaces the random request id, so that another process can retry the call.
+    pub fn request_id(mut self, id: impl Into<String>) -> Self {
+        self.envelope().request_id = id.into();
+        self
+    }
+
+    /// Adds the owner's answer to a challenge that this same request got.
+    pub fn happ_evidence(
+        mut self,
+        ticket: impl Into<String>,
+        credential: impl Into<String>,
+    ) -> Self {
+        let proof = Some(evidence::Proof::HappCredential(credential.into()));
+        self.envelope().evidence.push(v1::Evidence { ticket: ticket.into(), proof });
+        self
+    }
+
+    /// Sends the call, and again if the connection fails.
+    pub async fn send(&mut self) -> Result<Outcome<R::Reply>, Error> {
+        if self.envelope().request_id.is_empty() {
+            self.envelope().request_id = base64url::encode(random::<16>()?);
+        }
+        let response: R::Response = self.client.unary(R::PATH, self.request.clone()).await?;
+        let unknown =
+            || Error::Failed("the response is of a kind that this client does not know".into());
+        response.into_outcome().ok_or_else(unknown)
+    }
+
+    fn envelope(&mut self) -> &mut v1::Call {
+        self.request.call_mut().get_or_insert_default()
+    }
+}

@@ -1,0 +1,128 @@
+//! A connection to the service, and the calls that are not about one wallet's contents.
+
+use std::time::Duration;
+
+use kcs_formats::{Code, Refusal};
+use kcs_proto::v1::{self, MAX_MESSAGE_BYTES, get_wallet_request};
+use prost::Message;
+use tokio::time::{Instant, sleep, timeout_at};
+use tonic::client::Grpc;
+use tonic::codegen::http::uri::PathAndQuery;
+use tonic::transport::Channel;
+use tonic_prost::ProstCodec;
+
+use crate::{Call, Config, Error, WalletCalls, channel};
+
+const FIRST_PAUSE: Duration = Duration::from_millis(25);
+const LONGEST_PAUSE: Duration = Duration::from_millis(500);
+/// Rides out an enclave's restart, yet soon reports a service that is down.
+const CONNECT_PATIENCE: Duration = Duration::from_secs(2);
+
+/// An attested connection. Clones share it, and may call at the same time.
+///
+/// It reconnects and retries by itself until the config's deadline.
+#[derive(Clone)]
+pub struct Client {
+    channel: Channel,
+    timeout: Duration,
+}
+
+impl Client {
+    /// Attests the service, then connects as the config's caller.
+    pub async fn connect(config: &Config) -> Result<Self, Error> {
+        let channel = retry(Instant::now() + CONNECT_PATIENCE, || channel::open(config)).await?;
+        Ok(Self { channel, timeout: Duration::from_secs(config.timeout_seconds.into()) })
+    }
+
+    /// The calls on the wallet with this id.
+    pub fn wallet(&self, id: impl Into<String>) -> WalletCalls {
+        WalletCalls { client: self.clone(), id: id.into() }
+    }
+
+    /// Makes the wallet of `owner`, who must approve. `user_id` is the caller's own name for them.
+    pub fn create_wallet(
+        &self,
+        user_id: impl Into<String>,
+        owner: v1::Owner,
+    ) -> Call<v1::CreateWalletRequest> {
+        let request =
+            v1::CreateWalletRequest { call: None, user_id: user_id.into(), owner: Some(owner) };
+        Call::new(self.clone(), String::new(), request)
+    }
+
+    /// Finds a wallet.
+    pub async fn get_wallet(&self, key: WalletKey<'_>) -> Result<v1::Wallet, Error> {
+        let key = Some(match key {
+            WalletKey::Id(id) => get_wallet_request::Key::WalletId(id.to_owned()),
+            WalletKey::UserId(id) => get_wallet_request::Key::UserId(id.to_owned()),
+        });
+        let response: v1::GetWalletResponse =
+            self.unary("/kcs.v1.Custody/GetWallet", v1::GetWalletRequest { key }).await?;
+        response.wallet.ok_or_else(|| Error::Failed("the response has no wallet".to_owned()))
+    }
+
+    /// One page of the tenant's wallets. Zero and an empty token give the default first page.
+    pub async fn list_wallets(
+        &self,
+        page_size: u32,
+        page_token: &str,
+    ) -> Result<v1::ListWalletsResponse, Error> {
+        let request = v1::ListWalletsRequest { page_size, page_token: page_token.to_owned() };
+        self.unary("/kcs.v1.Custody/ListWallets", request).await
+    }
+
+    /// The tenant's issuer and its keys, straight from the enclave.
+    pub async fn issuer_keys(&self) -> Result<v1::GetIssuerKeysResponse, Error> {
+        self.unary("/kcs.v1.Custody/GetIssuerKeys", v1::GetIssuerKeysRequest {}).await
+    }
+
+    /// `request` must be safe to repeat: a read, or a call with a request id.
+    pub(crate) async fn unary<Q: Message + Clone + 'static, R: Message + Default + 'static>(
+        &self,
+        path: &'static str,
+        request: Q,
+    ) -> Result<R, Error> {
+        let length = request.encoded_len();
+        if length > MAX_MESSAGE_BYTES {
+            let message =
+                format!("the request has {length} bytes; the limit is {MAX_MESSAGE_BYTES}");
+            return Err(Refusal::new(Code::TooLarge, "size", message).into());
+        }
+        let deadline = Instant::now() + self.timeout;
+        let attempt = || async {
+            let mut request = tonic::Request::new(request.clone());
+            request.set_timeout(deadline.saturating_duration_since(Instant::now()));
+            let mut grpc =
+                Grpc::new(self.channel.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES);
+            grpc.ready().await.map_err(|cause| Error::from_transport(&cause))?;
+            let path = PathAndQuery::from_static(path);
+            Ok(grpc.unary(request, path, ProstCodec::default()).await?.into_inner())
+        };
+        let late = |_| Error::Unavailable(format!("no answer in {} s", self.timeout.as_secs()));
+        timeout_at(deadline, retry(deadline, attempt)).await.map_err(late)?
+    }
+}
+
+/// A way to name a wallet.
+#[derive(Clone, Copy)]
+#[non_exhaustive]
+pub enum WalletKey<'a> {
+    /// The id that the service derived.
+    Id(&'a str),
+    /// The caller's own name for the owner.
+    UserId(&'a str),
+}
+
+async fn retry<T, F: Future<Output = Result<T, Error>>>(
+    deadline: Instant,
+    attempt: impl Fn() -> F,
+) -> Result<T, Error> {
+    let mut pause = FIRST_PAUSE;
+    loop {
+        match attempt().await {
+            Err(Error::Unavailable(_)) if Instant::now() + pause < deadline => sleep(pause).await,
+            outcome => return outcome,
+        }
+        pause = LONGEST_PAUSE.min(pause * 2);
+    }
+}

@@ -1,0 +1,114 @@
+//! `client.toml`.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use kcs_attestation::Expectations;
+use kcs_formats::text::{printable, strip_bom};
+use serde::{Deserialize, Serialize};
+
+use crate::Error;
+
+const MAX_FILE_BYTES: u64 = 1 << 20;
+
+/// Where the service is, what it must prove, and who the caller is.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Config {
+    /// The host's `HOST:PORT`.
+    pub endpoint: String,
+    /// The caller's certificate chain, in PEM.
+    pub certificate: PathBuf,
+    /// The caller's private key, in PEM.
+    pub private_key: PathBuf,
+    /// The deadline of a call, with all its retries.
+    #[serde(default = "default_timeout_seconds")]
+    pub timeout_seconds: u32,
+    /// The wallet that commands use unless they name another.
+    pub wallet: Option<String>,
+    /// The folder of a `kcs dev`, whose approver answers `--approve`.
+    pub simulator: Option<PathBuf>,
+    /// The recipient that commands release vault keys to.
+    pub recipient: Option<RecipientConfig>,
+    /// What the service must prove.
+    pub attestation: Expectations,
+}
+
+impl Config {
+    /// A config with no default wallet or recipient.
+    pub fn new(
+        endpoint: impl Into<String>,
+        certificate: impl Into<PathBuf>,
+        private_key: impl Into<PathBuf>,
+        attestation: Expectations,
+    ) -> Self {
+        Self {
+            endpoint: endpoint.into(),
+            certificate: certificate.into(),
+            private_key: private_key.into(),
+            timeout_seconds: default_timeout_seconds(),
+            wallet: None,
+            simulator: None,
+            recipient: None,
+            attestation,
+        }
+    }
+
+    /// Reads a config. Its relative paths start from its own folder.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self, Error> {
+        let path = path.as_ref();
+        let folder = path.parent().unwrap_or(Path::new(""));
+        Self::parse(&read(path)?, folder).map_err(|cause| Error::file(path, cause))
+    }
+
+    /// Reads the text of a config whose relative paths start from `folder`.
+    pub fn parse(toml: &[u8], folder: &Path) -> Result<Self, Error> {
+        let text = str::from_utf8(strip_bom(toml))
+            .map_err(|_| Error::Config("it is not UTF-8 text".to_owned()))?;
+        let mut config: Self = toml::from_str(text).map_err(|cause| {
+            let before = cause.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
+            let line = before.matches('\n').count() + 1;
+            Error::Config(format!("line {line}: {}", printable(cause.message(), 300)))
+        })?;
+        if config.endpoint.rsplit_once(':').is_none_or(|(host, port)| {
+            host.is_empty() || host.contains('/') || port.parse::<u16>().is_err()
+        }) {
+            return Err(Error::Config("endpoint must be HOST:PORT, with no scheme".to_owned()));
+        } else if config.timeout_seconds == 0 {
+            return Err(Error::Config("timeout_seconds must be at least 1".to_owned()));
+        }
+        let recipient = config.recipient.as_mut().map(|recipient| &mut recipient.private_key);
+        let optional = config.simulator.iter_mut().chain(recipient);
+        for path in optional.chain([&mut config.certificate, &mut config.private_key]) {
+            *path = folder.join(&*path);
+        }
+        Ok(config)
+    }
+}
+
+/// An enrolled recipient of vault keys.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RecipientConfig {
+    /// The name under which it is enrolled.
+    pub name: String,
+    /// Its private P-256 JWK.
+    pub private_key: PathBuf,
+}
+
+/// Reads the config, or a file that it names.
+pub(crate) fn read(path: &Path) -> Result<Vec<u8>, Error> {
+    let mut bytes = Vec::new();
+    let length =
+        File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes));
+    if length.map_err(|cause| Error::file(path, cause))? as u64 > MAX_FILE_BYTES {
+        return Err(Error::file(path, format!("it has over {MAX_FILE_BYTES} bytes")));
+    }
+    Ok(bytes)
+}
+
+fn default_timeout_seconds() -> u32 {
+    15
+}

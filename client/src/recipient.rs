@@ -1,0 +1,68 @@
+//! The key to which vault keys are released.
+
+use std::path::Path;
+
+use kcs_formats::jose::{Jwk, PublicKey};
+use kcs_formats::json::{self, Field, Numbers};
+use kcs_formats::{Refusal, base64url};
+use kcs_proto::v1::SealedVaultKey;
+use rustls::crypto::aws_lc_rs::hpke::DH_KEM_P256_HKDF_SHA256_AES_256 as HPKE;
+use rustls::crypto::hpke::{EncapsulatedSecret, Hpke, HpkePrivateKey};
+use zeroize::Zeroizing;
+
+use crate::{Error, config};
+
+/// A P-256 key pair. Whoever holds it gets every vault key that is released to it.
+pub struct RecipientKey {
+    public: PublicKey,
+    private: HpkePrivateKey,
+}
+
+impl RecipientKey {
+    /// A new key pair.
+    pub fn generate() -> Result<Self, Error> {
+        let failed = || Error::Failed("cannot make a key".to_owned());
+        let (public, private) = HPKE.generate_key_pair().map_err(|_| failed())?;
+        Ok(Self { public: PublicKey::from_p256_point(&public.0).ok_or_else(failed)?, private })
+    }
+
+    /// Reads a file that holds a private JWK.
+    pub fn load(path: &Path) -> Result<Self, Error> {
+        Self::from_jwk(&Zeroizing::new(config::read(path)?))
+            .map_err(|cause| Error::file(path, cause))
+    }
+
+    /// Reads a private JWK.
+    pub fn from_jwk(jwk: &[u8]) -> Result<Self, Refusal> {
+        let value = json::parse("jwk", jwk, 16 << 10, Numbers::Any)?;
+        let members = Field::root("jwk", &value).object()?;
+        members.get("crv")?.parse("P-256", |curve| (curve == "P-256").then_some(()))?;
+        let scalar =
+            members.get("d")?.parse("32 bytes in base64url", base64url::decode_array::<32>)?;
+        Ok(Self { public: Jwk::read_public_part(&members)?.key, private: scalar.to_vec().into() })
+    }
+
+    /// The JWK to enrol.
+    pub fn public_jwk(&self) -> String {
+        self.public.to_json().to_string()
+    }
+
+    /// The JWK to keep secret.
+    pub fn private_jwk(&self) -> Zeroizing<String> {
+        let mut jwk = self.public.to_json();
+        if let Some(members) = jwk.as_object_mut() {
+            members.insert("d".into(), base64url::encode(self.private.secret_bytes()).into());
+        }
+        Zeroizing::new(jwk.to_string())
+    }
+
+    /// Decrypts a vault key. Check that `sealed` names the wallet and the vault that you expect.
+    pub fn open(&self, sealed: &SealedVaultKey) -> Result<Zeroizing<Vec<u8>>, Error> {
+        let encapsulated = EncapsulatedSecret(sealed.encapsulated_key.clone());
+        let key =
+            HPKE.open(&encapsulated, &sealed.hpke_info(), &[], &sealed.ciphertext, &self.private);
+        key.map(Zeroizing::new).map_err(|_| {
+            Error::Config("the private key is not that of the enrolled recipient".to_owned())
+        })
+    }
+}

@@ -1,0 +1,142 @@
+//! TLS in which evidence, not a certificate chain, vouches for the server's key.
+
+use std::sync::Arc;
+
+use kcs_formats::Digest;
+use kcs_formats::text::strip_bom;
+use kcs_proto::v1::SERVER_NAME;
+use rustls::client::Resumption;
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::crypto::{self, CryptoProvider, WebPkiSupportedAlgorithms};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::server::ParsedCertificate;
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, SignatureScheme};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+use zeroize::Zeroizing;
+
+use crate::config::read;
+use crate::{Config, Error};
+
+pub(crate) type Stream = tokio_rustls::client::TlsStream<TcpStream>;
+
+/// Connects to whoever is there, with no certificate. Returns the hash of the key that they hold.
+pub(crate) async fn connect_anonymously(endpoint: &str) -> Result<(Stream, Digest), Error> {
+    let stream = connect(endpoint, None, None).await?;
+    let leaf = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
+    let key = leaf.and_then(|leaf| key_hash(leaf).ok());
+    Ok((stream, key.ok_or_else(|| Error::Failed("the peer has no certificate".to_owned()))?))
+}
+
+/// Connects only to the holder of `key`. In TLS 1.3 the server proves its key first, so nobody
+/// else sees the caller's certificate.
+pub(crate) async fn connect_pinned(
+    endpoint: &str,
+    key: Digest,
+    caller: Arc<CertifiedKey>,
+) -> Result<Stream, Error> {
+    connect(endpoint, Some(key), Some(caller)).await
+}
+
+pub(crate) fn load_caller(config: &Config) -> Result<Arc<CertifiedKey>, Error> {
+    let chain = read(&config.certificate)?;
+    let chain = CertificateDer::pem_slice_iter(strip_bom(&chain)).collect::<Result<Vec<_>, _>>();
+    let chain = (chain.ok().filter(|chain| !chain.is_empty()))
+        .ok_or_else(|| Error::file(&config.certificate, "it holds no certificate in PEM"))?;
+    let key = PrivateKeyDer::from_pem_slice(strip_bom(&Zeroizing::new(read(&config.private_key)?)))
+        .map_err(|_| Error::file(&config.private_key, "it holds no private key in PEM"))?;
+    CertifiedKey::from_der(chain, key, &provider()).map(Arc::new).map_err(|cause| {
+        Error::file(&config.private_key, format!("it does not fit the certificate: {cause}"))
+    })
+}
+
+async fn connect(
+    endpoint: &str,
+    pin: Option<Digest>,
+    caller: Option<Arc<CertifiedKey>>,
+) -> Result<Stream, Error> {
+    let failed = |cause: &dyn ToString| Error::Failed(cause.to_string());
+    let provider = provider();
+    let verifier = KeyVerifier { pin, algorithms: provider.signature_verification_algorithms };
+    let builder = ClientConfig::builder_with_provider(provider.into())
+        .with_protocol_versions(&[&rustls::version::TLS13])
+        .map_err(|cause| failed(&cause))?
+        .dangerous()
+        .with_custom_certificate_verifier(Arc::new(verifier));
+    let mut config = match caller {
+        Some(caller) => builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(caller))),
+        None => builder.with_no_client_auth(),
+    };
+    config.alpn_protocols = vec![b"h2".to_vec()];
+    config.resumption = Resumption::disabled();
+
+    let name = ServerName::try_from(SERVER_NAME).map_err(|cause| failed(&cause))?;
+    let handshake = async {
+        let socket = TcpStream::connect(endpoint).await?;
+        socket.set_nodelay(true)?;
+        TlsConnector::from(Arc::new(config)).connect(name, socket).await
+    };
+    handshake.await.map_err(|cause| match cause.get_ref().and_then(|inner| inner.downcast_ref()) {
+        Some(rustls::Error::InvalidCertificate(_)) => Error::Attestation {
+            rule: "tls_key",
+            message: "the peer does not hold the TLS key that was attested".to_owned(),
+        },
+        _ => Error::Unavailable(format!("cannot connect to {endpoint}: {cause}")),
+    })
+}
+
+/// Checks that the peer holds the key in its certificate, and that it is the pinned key if any.
+#[derive(Debug)]
+struct KeyVerifier {
+    pin: Option<Digest>,
+    algorithms: WebPkiSupportedAlgorithms,
+}
+
+impl ServerCertVerifier for KeyVerifier {
+    fn verify_server_cert(
+        &self,
+        leaf: &CertificateDer<'_>,
+        _: &[CertificateDer<'_>],
+        _: &ServerName<'_>,
+        _: &[u8],
+        _: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        let key = key_hash(leaf)?;
+        if self.pin.is_some_and(|pin| pin != key) {
+            return Err(CertificateError::ApplicationVerificationFailure.into());
+        }
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        _: &[u8],
+        _: &CertificateDer<'_>,
+        _: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        Err(rustls::PeerIncompatible::Tls12NotOffered.into())
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        leaf: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        crypto::verify_tls13_signature(message, leaf, signature, &self.algorithms)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.algorithms.supported_schemes()
+    }
+}
+
+fn key_hash(certificate: &CertificateDer<'_>) -> Result<Digest, rustls::Error> {
+    Ok(Digest::of(ParsedCertificate::try_from(certificate)?.subject_public_key_info()))
+}
+
+fn provider() -> CryptoProvider {
+    crypto::aws_lc_rs::default_provider()
+}

@@ -1,0 +1,110 @@
+//! The calls on one wallet. `kcs.v1.Custody` documents each in full.
+
+use kcs_proto::{WalletRequest, v1};
+
+use crate::{Call, Client, Error};
+
+/// Makes calls on one wallet.
+#[derive(Clone)]
+pub struct WalletCalls {
+    pub(crate) client: Client,
+    pub(crate) id: String,
+}
+
+impl WalletCalls {
+    /// Makes an agent key.
+    pub fn create_agent_key(&self) -> Call<v1::CreateAgentKeyRequest> {
+        self.call(v1::CreateAgentKeyRequest { call: None })
+    }
+
+    /// Imports a private P-256 JWK as an agent key.
+    pub fn import_agent_key(&self, jwk: &[u8]) -> Call<v1::ImportAgentKeyRequest> {
+        self.call(v1::ImportAgentKeyRequest { call: None, jwk: jwk.into() })
+    }
+
+    /// One page of the agent keys. Zero and an empty token give the default first page.
+    pub async fn list_agent_keys(
+        &self,
+        page_size: u32,
+        page_token: &str,
+    ) -> Result<v1::ListAgentKeysResponse, Error> {
+        let (wallet_id, page_token) = (self.id.clone(), page_token.to_owned());
+        let request = v1::ListAgentKeysRequest { wallet_id, page_size, page_token };
+        self.client.unary("/kcs.v1.Custody/ListAgentKeys", request).await
+    }
+
+    /// Stops a key, its mandates and their descendants.
+    pub fn disable_agent_key(&self, kid: &str) -> Call<v1::DisableAgentKeyRequest> {
+        self.call(v1::DisableAgentKeyRequest { call: None, kid: kid.into() })
+    }
+
+    /// Lets a disabled key work again.
+    pub fn enable_agent_key(&self, kid: &str) -> Call<v1::EnableAgentKeyRequest> {
+        self.call(v1::EnableAgentKeyRequest { call: None, kid: kid.into() })
+    }
+
+    /// Stops a key for ever.
+    pub fn destroy_agent_key(&self, kid: &str) -> Call<v1::DestroyAgentKeyRequest> {
+        self.call(v1::DestroyAgentKeyRequest { call: None, kid: kid.into() })
+    }
+
+    /// Enrols a public P-256 JWK to receive vault keys.
+    pub fn add_recipient(&self, name: &str, jwk: &[u8]) -> Call<v1::AddRecipientRequest> {
+        self.call(v1::AddRecipientRequest { call: None, name: name.into(), jwk: jwk.into() })
+    }
+
+    /// Removes a recipient.
+    pub fn remove_recipient(&self, name: &str) -> Call<v1::RemoveRecipientRequest> {
+        self.call(v1::RemoveRecipientRequest { call: None, name: name.into() })
+    }
+
+    /// Makes a vault key. An empty name means the default vault.
+    pub fn create_vault(&self, name: &str) -> Call<v1::CreateVaultRequest> {
+        self.call(v1::CreateVaultRequest { call: None, name: name.into() })
+    }
+
+    /// Releases a vault key to a recipient, whose [`RecipientKey`](crate::RecipientKey) opens it.
+    pub fn unlock_vault(&self, name: &str, recipient: &str) -> Call<v1::UnlockVaultRequest> {
+        self.call(v1::UnlockVaultRequest {
+            call: None,
+            name: name.into(),
+            recipient: recipient.into(),
+        })
+    }
+
+    /// Issues a mandate for a PWMA intent, as a child of `parent` if there is one.
+    pub fn issue_mandate(
+        &self,
+        intent: &[u8],
+        parent: Option<&str>,
+    ) -> Call<v1::IssueMandateRequest> {
+        let parent = parent.unwrap_or_default().into();
+        self.call(v1::IssueMandateRequest { call: None, intent: intent.into(), parent })
+    }
+
+    /// Mints a capability for a PWMA action instance.
+    pub fn mint_capability(
+        &self,
+        mandate: &str,
+        action: &[u8],
+        audience: &str,
+    ) -> Call<v1::MintCapabilityRequest> {
+        let (mandate, action, audience) = (mandate.into(), action.into(), audience.into());
+        self.call(v1::MintCapabilityRequest { call: None, mandate, action, audience })
+    }
+
+    /// Signs the L3 pair of a Verifiable Intent purchase.
+    pub fn sign_vi_payment(
+        &self,
+        l1: &str,
+        l2: &str,
+        purchase: &[u8],
+    ) -> Call<v1::SignViPaymentRequest> {
+        let (l1, l2, purchase) = (l1.into(), l2.into(), purchase.into());
+        self.call(v1::SignViPaymentRequest { call: None, l1, l2, purchase })
+    }
+
+    fn call<R: WalletRequest>(&self, request: R) -> Call<R> {
+        Call::new(self.client.clone(), self.id.clone(), request)
+    }
+}

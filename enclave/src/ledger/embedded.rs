@@ -1,0 +1,73 @@
+//! Store and anchor together on the host's disk. It survives crashes, but the host can roll it back.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use kcs_attestation::Freshness;
+use kcs_proto::link::request::Kind as Ask;
+use kcs_proto::link::response::Kind as Answer;
+use kcs_proto::link::{AnchorSwap, Entry, ReadAnchors, ReadEntries, ReadReply, Write};
+use tokio::sync::Mutex;
+
+use super::backend::{Anchor, Backend, Blobs, Store};
+use crate::Fault;
+use crate::link::{Link, out_of_turn};
+
+pub(crate) fn embedded(link: Link) -> Backend {
+    let both = Arc::new(Embedded { link, staged: Mutex::default() });
+    Backend { store: both.clone(), anchor: both }
+}
+
+struct Embedded {
+    link: Link,
+    /// Blobs wait here for the anchors that name them, so that both share one flush.
+    staged: Mutex<Blobs>,
+}
+
+#[async_trait]
+impl Store for Embedded {
+    async fn append(&self, blobs: Blobs) -> Result<(), Fault> {
+        *self.staged.lock().await = blobs;
+        Ok(())
+    }
+
+    async fn entries(&self, after: ReadEntries) -> Result<Vec<Entry>, Fault> {
+        match self.link.ask(Ask::ReadEntries(after)).await? {
+            Answer::Entries(page) => Ok(page.entries),
+            _ => Err(out_of_turn()),
+        }
+    }
+
+    async fn reply(&self, address: ReadReply) -> Result<Vec<u8>, Fault> {
+        match self.link.ask(Ask::ReadReply(address)).await? {
+            Answer::Reply(ciphertext) => Ok(ciphertext),
+            _ => Err(out_of_turn()),
+        }
+    }
+}
+
+#[async_trait]
+impl Anchor for Embedded {
+    fn freshness(&self) -> Freshness {
+        Freshness::CrashSafe
+    }
+
+    async fn read(&self) -> Result<BTreeMap<u32, Vec<u8>>, Fault> {
+        match self.link.ask(Ask::ReadAnchors(ReadAnchors {})).await? {
+            Answer::Anchors(anchors) => Ok(anchors.by_log),
+            _ => Err(out_of_turn()),
+        }
+    }
+
+    async fn swap(&self, anchors: Vec<AnchorSwap>) -> Result<(), Fault> {
+        let staged = std::mem::take(&mut *self.staged.lock().await);
+        let Blobs { sealed_root, entries, replies, time } = staged;
+        let write = Write { sealed_root, entries, replies, anchors, time };
+        match self.link.ask(Ask::Write(write)).await? {
+            Answer::Done(_) => Ok(()),
+            Answer::Conflict(_) => Err(Fault::Superseded),
+            _ => Err(out_of_turn()),
+        }
+    }
+}

@@ -1,0 +1,1 @@
+//! Crashes, forks and tampering, against a store and an anchor that fail apart.

@@ -1,0 +1,103 @@
+//! Signing the L3 pair of a Verifiable Intent purchase.
+
+use kcs_formats::vi::{Delegation, Payment, Permit, Purchase};
+use kcs_formats::{Digest, Refusal};
+use kcs_policies::{Facts, Operation as Action, Role, Spent};
+use kcs_proto::ledger::{ViPaymentSigned, change};
+use kcs_proto::v1::{SignViPaymentRequest, ViPayment};
+use serde_json::json;
+
+use crate::keys::{SigningKey, random};
+use crate::road::{Authorized, Context, Effect, Operation};
+use crate::state::{Wallet, stored_amount};
+use crate::step_up::{Prompt, wording};
+
+pub(crate) struct SignViPayment {
+    permit: Permit,
+    merchant: Option<String>,
+}
+
+pub(crate) struct PaymentPlan {
+    spent: Spent,
+    key_imported: bool,
+}
+
+impl Operation for SignViPayment {
+    type Request = SignViPaymentRequest;
+    type Plan = PaymentPlan;
+
+    const ROLE: Role = Role::Payments;
+    const ACTION: Action = Action::SignViPayment;
+
+    fn parse(request: SignViPaymentRequest, context: &Context<'_>) -> Result<Self, Refusal> {
+        let purchase = Purchase::parse(&request.purchase)?;
+        let issuers = &context.tenant.vi_issuers;
+        let delegation = Delegation::verify(&request.l1, &request.l2, issuers, context.now)?;
+        let permit = delegation.permit(&purchase, context.now)?;
+        Ok(Self { merchant: permit.merchant().map(str::to_owned), permit })
+    }
+
+    fn check(&self, wallet: &Wallet, context: &Context<'_>) -> Result<PaymentPlan, Refusal> {
+        let permit = &self.permit;
+        // The key is in no other wallet, so no other wallet counts this L2.
+        let key = wallet.agent_key_by_thumbprint(permit.agent())?.active()?;
+        let counter = (permit.counter_key(), permit.keep_until());
+        wallet.spending.check_counter(counter, permit.limits(), permit.amount(), context.now)?;
+        let spent = wallet.spending.recent(permit.amount().currency, context.now);
+        Ok(PaymentPlan { spent, key_imported: key.imported })
+    }
+
+    fn facts<'a>(&'a self, plan: &'a PaymentPlan) -> Facts<'a> {
+        Facts {
+            amount: Some(self.permit.amount()),
+            merchants: self.merchant.as_slice(),
+            key_imported: Some(plan.key_imported),
+            spent: Some(plan.spent),
+            ..Facts::default()
+        }
+    }
+
+    fn prompt(&self, _: &PaymentPlan) -> Prompt {
+        let (title, summary) = self.permit.wording();
+        let details = json!({"agentKey": self.permit.agent().to_base64url()});
+        Prompt::new("kcs.vi.sign", wording(&title, summary), details)
+    }
+
+    fn perform(
+        self,
+        _: PaymentPlan,
+        wallet: &Wallet,
+        context: &Context<'_>,
+        authorized: &Authorized,
+    ) -> Result<Effect<ViPayment>, Refusal> {
+        let permit = self.permit;
+        let key = wallet.agent_key_by_thumbprint(permit.agent())?;
+        let signer = SigningKey::of_agent(&context.enclave.root, wallet, key)?;
+        let kid = permit.agent_kid().unwrap_or(&key.kid);
+        let Payment { l3a, l3b, l2_for_network, l2_for_merchant } = permit
+            .unsigned(kid, context.now, &mut salts(random()?))?
+            .sign(|token| Ok(signer.sign(token, authorized)?))?;
+        let signed = ViPaymentSigned {
+            counter: permit.counter_key().0.to_vec(),
+            keep_until: permit.keep_until().0,
+            amount: Some(stored_amount(permit.amount())),
+            kid: key.kid.clone(),
+            l3a_hash: Digest::of(&l3a).0.to_vec(),
+            l3b_hash: Digest::of(&l3b).0.to_vec(),
+        };
+        let reply = ViPayment { l3a, l3b, l2_for_network, l2_for_merchant };
+        Ok(Effect { reply, change: Some(change::Kind::ViPaymentSigned(signed)) })
+    }
+}
+
+/// As many salts as are needed, from one draw of randomness that can fail.
+fn salts(seed: [u8; 32]) -> impl FnMut() -> [u8; 16] {
+    let mut count = 0u64;
+    move || {
+        count += 1;
+        let hash = Digest::of_parts("kcs salt", &[&seed, &count.to_be_bytes()]);
+        let mut salt = [0; 16];
+        salt.iter_mut().zip(hash.0).for_each(|(out, byte)| *out = byte);
+        salt
+    }
+}

@@ -1,0 +1,187 @@
+//! The `kcs.v1.Custody` service: each method names its operation, and the road does the rest.
+
+use std::sync::Arc;
+
+use kcs_formats::Refusal;
+use kcs_proto::v1::custody_server::Custody;
+use kcs_proto::{Outcome, WalletRequest, WalletResponse, v1};
+use tonic::{Request, Response, Status};
+
+use super::Caller;
+use super::connection::Peer;
+use super::status::status;
+use crate::Enclave;
+use crate::operations::agent_key_states::ChangeKeyState;
+use crate::operations::agent_keys::{CreateAgentKey, ImportAgentKey};
+use crate::operations::pwma::{IssueMandate, MintCapability};
+use crate::operations::reads;
+use crate::operations::recipients::{AddRecipient, RemoveRecipient};
+use crate::operations::vaults::{CreateVault, UnlockVault};
+use crate::operations::verifiable_intent::SignViPayment;
+use crate::operations::wallets::CreateWallet;
+use crate::road::{self, Context, Operation};
+
+type Answer<T> = Result<Response<T>, Status>;
+
+/// Turns strangers away before their message is read.
+pub(super) fn require_caller(request: Request<()>) -> Result<Request<()>, Status> {
+    caller(&request)?;
+    Ok(request)
+}
+
+pub(super) struct CustodyService(pub(super) Arc<Enclave>);
+
+impl CustodyService {
+    async fn change<O: Operation>(
+        &self,
+        request: Request<O::Request>,
+    ) -> Answer<<O::Request as WalletRequest>::Response> {
+        let caller = caller(&request)?;
+        let outcome = road::travel::<O>(request.into_inner(), self.context(&caller)?).await;
+        answer(outcome.map(|outcome| {
+            WalletResponse::new(match outcome {
+                Outcome::Done(reply) => Outcome::Done(reply.release()),
+                Outcome::StepUp(challenge) => Outcome::StepUp(challenge),
+            })
+        }))
+    }
+
+    fn context<'a>(&'a self, caller: &'a Caller) -> Result<Context<'a>, Status> {
+        Context::new(&self.0, caller).map_err(status)
+    }
+}
+
+#[tonic::async_trait]
+impl Custody for CustodyService {
+    async fn create_wallet(
+        &self,
+        request: Request<v1::CreateWalletRequest>,
+    ) -> Answer<v1::CreateWalletResponse> {
+        self.change::<CreateWallet>(request).await
+    }
+
+    async fn create_agent_key(
+        &self,
+        request: Request<v1::CreateAgentKeyRequest>,
+    ) -> Answer<v1::CreateAgentKeyResponse> {
+        self.change::<CreateAgentKey>(request).await
+    }
+
+    async fn import_agent_key(
+        &self,
+        request: Request<v1::ImportAgentKeyRequest>,
+    ) -> Answer<v1::ImportAgentKeyResponse> {
+        self.change::<ImportAgentKey>(request).await
+    }
+
+    async fn disable_agent_key(
+        &self,
+        request: Request<v1::DisableAgentKeyRequest>,
+    ) -> Answer<v1::DisableAgentKeyResponse> {
+        self.change::<ChangeKeyState<_>>(request).await
+    }
+
+    async fn enable_agent_key(
+        &self,
+        request: Request<v1::EnableAgentKeyRequest>,
+    ) -> Answer<v1::EnableAgentKeyResponse> {
+        self.change::<ChangeKeyState<_>>(request).await
+    }
+
+    async fn destroy_agent_key(
+        &self,
+        request: Request<v1::DestroyAgentKeyRequest>,
+    ) -> Answer<v1::DestroyAgentKeyResponse> {
+        self.change::<ChangeKeyState<_>>(request).await
+    }
+
+    async fn add_recipient(
+        &self,
+        request: Request<v1::AddRecipientRequest>,
+    ) -> Answer<v1::AddRecipientResponse> {
+        self.change::<AddRecipient>(request).await
+    }
+
+    async fn remove_recipient(
+        &self,
+        request: Request<v1::RemoveRecipientRequest>,
+    ) -> Answer<v1::RemoveRecipientResponse> {
+        self.change::<RemoveRecipient>(request).await
+    }
+
+    async fn create_vault(
+        &self,
+        request: Request<v1::CreateVaultRequest>,
+    ) -> Answer<v1::CreateVaultResponse> {
+        self.change::<CreateVault>(request).await
+    }
+
+    async fn unlock_vault(
+        &self,
+        request: Request<v1::UnlockVaultRequest>,
+    ) -> Answer<v1::UnlockVaultResponse> {
+        self.change::<UnlockVault>(request).await
+    }
+
+    async fn issue_mandate(
+        &self,
+        request: Request<v1::IssueMandateRequest>,
+    ) -> Answer<v1::IssueMandateResponse> {
+        self.change::<IssueMandate>(request).await
+    }
+
+    async fn mint_capability(
+        &self,
+        request: Request<v1::MintCapabilityRequest>,
+    ) -> Answer<v1::MintCapabilityResponse> {
+        self.change::<MintCapability>(request).await
+    }
+
+    async fn sign_vi_payment(
+        &self,
+        request: Request<v1::SignViPaymentRequest>,
+    ) -> Answer<v1::SignViPaymentResponse> {
+        self.change::<SignViPayment>(request).await
+    }
+
+    async fn get_wallet(
+        &self,
+        request: Request<v1::GetWalletRequest>,
+    ) -> Answer<v1::GetWalletResponse> {
+        let caller = caller(&request)?;
+        answer(reads::get_wallet(request.into_inner(), self.context(&caller)?).await)
+    }
+
+    async fn list_wallets(
+        &self,
+        request: Request<v1::ListWalletsRequest>,
+    ) -> Answer<v1::ListWalletsResponse> {
+        let caller = caller(&request)?;
+        answer(reads::list_wallets(request.into_inner(), self.context(&caller)?).await)
+    }
+
+    async fn list_agent_keys(
+        &self,
+        request: Request<v1::ListAgentKeysRequest>,
+    ) -> Answer<v1::ListAgentKeysResponse> {
+        let caller = caller(&request)?;
+        answer(reads::list_agent_keys(request.into_inner(), self.context(&caller)?).await)
+    }
+
+    async fn get_issuer_keys(
+        &self,
+        request: Request<v1::GetIssuerKeysRequest>,
+    ) -> Answer<v1::GetIssuerKeysResponse> {
+        let caller = caller(&request)?;
+        Ok(Response::new(reads::get_issuer_keys(self.context(&caller)?)))
+    }
+}
+
+fn caller<T>(request: &Request<T>) -> Result<Arc<Caller>, Status> {
+    let caller = request.extensions().get::<Peer>().and_then(|peer| peer.0.clone());
+    caller.ok_or_else(|| status(Caller::unknown()))
+}
+
+fn answer<T>(result: Result<T, Refusal>) -> Answer<T> {
+    result.map(Response::new).map_err(status)
+}

@@ -1,0 +1,76 @@
+//! The state of the control log: what belongs to the deployment rather than to one wallet.
+
+use std::collections::{BTreeMap, HashMap};
+use std::ops::Bound;
+
+use kcs_formats::{Code, Digest, Refusal};
+use kcs_proto::ledger::{Claim, Genesis, Record, TenantKeys, claim, record};
+
+use super::{Inapplicable, WalletId, digest};
+
+#[derive(Default)]
+pub(crate) struct Control {
+    pub(crate) genesis: Genesis,
+    pub(crate) tenant_keys: Vec<TenantKeys>,
+    /// By tenant, then user id.
+    directory: HashMap<String, BTreeMap<String, WalletId>>,
+    imported_keys: HashMap<Digest, WalletId>,
+}
+
+impl Control {
+    pub(crate) fn apply(&mut self, record: Record) -> Result<(), Inapplicable> {
+        match record.body.ok_or(Inapplicable)? {
+            record::Body::Started(_) => {}
+            record::Body::Genesis(genesis) => self.genesis = genesis,
+            record::Body::TenantKeys(keys) => self.tenant_keys.push(keys),
+            record::Body::Claim(Claim { wallet, tenant, subject }) => {
+                let wallet = WalletId(digest(&wallet)?);
+                match subject.ok_or(Inapplicable)? {
+                    claim::Subject::UserId(user) => {
+                        self.directory.entry(tenant).or_default().insert(user, wallet)
+                    }
+                    claim::Subject::ImportedKey(key) => {
+                        self.imported_keys.insert(digest(&key)?, wallet)
+                    }
+                };
+            }
+            record::Body::Operation(_) => return Err(Inapplicable),
+        }
+        Ok(())
+    }
+
+    /// Refuses a claim on something that another wallet has.
+    pub(crate) fn check(&self, claim: &Claim) -> Result<(), Refusal> {
+        let (holder, rule, message) = match &claim.subject {
+            Some(claim::Subject::UserId(user)) => {
+                (self.wallet_of(&claim.tenant, user), "user_id", "another wallet has this user id")
+            }
+            Some(claim::Subject::ImportedKey(key)) => (
+                Digest::from_slice(key).and_then(|key| self.imported_keys.get(&key).copied()),
+                "key",
+                "this key was imported into another wallet, and belongs to it for ever",
+            ),
+            None => return Ok(()),
+        };
+        match holder {
+            Some(holder) if holder.as_bytes() != claim.wallet => {
+                Err(Refusal::new(Code::AlreadyExists, rule, message))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn wallet_of(&self, tenant: &str, user_id: &str) -> Option<WalletId> {
+        self.directory.get(tenant)?.get(user_id).copied()
+    }
+
+    /// The tenant's wallets whose user ids come after `user_id`, in that order.
+    pub(crate) fn wallets_after(
+        &self,
+        tenant: &str,
+        user_id: &str,
+    ) -> impl Iterator<Item = (&String, &WalletId)> {
+        let after = (Bound::Excluded(user_id), Bound::Unbounded);
+        self.directory.get(tenant).map(|users| users.range::<str, _>(after)).into_iter().flatten()
+    }
+}

@@ -1,0 +1,67 @@
+//! A map whose entries leave memory when they no longer matter.
+
+use std::collections::BTreeSet;
+use std::collections::btree_map::{BTreeMap, Entry};
+
+use kcs_formats::{Digest, UnixTime};
+
+pub(super) struct Expiring<V> {
+    values: BTreeMap<Digest, V>,
+    by_time: BTreeSet<(UnixTime, Digest)>,
+}
+
+impl<V> Expiring<V> {
+    pub(super) fn get(&self, key: &Digest) -> Option<&V> {
+        self.values.get(key)
+    }
+
+    pub(super) fn get_mut(&mut self, key: &Digest) -> Option<&mut V> {
+        self.values.get_mut(key)
+    }
+
+    /// An entry that is already there keeps its value and its time.
+    pub(super) fn get_or_insert(&mut self, key: Digest, keep_until: UnixTime, value: V) -> &mut V {
+        match self.values.entry(key) {
+            Entry::Occupied(entry) => entry.into_mut(),
+            Entry::Vacant(entry) => {
+                self.by_time.insert((keep_until, key));
+                entry.insert(value)
+            }
+        }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.values.len()
+    }
+
+    pub(super) fn sweep(&mut self, now: UnixTime) {
+        while let Some(&(keep_until, key)) = self.by_time.first()
+            && keep_until < now
+        {
+            self.by_time.pop_first();
+            self.values.remove(&key);
+        }
+    }
+}
+
+impl<V> Default for Expiring<V> {
+    fn default() -> Self {
+        Self { values: BTreeMap::new(), by_time: BTreeSet::new() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_entry_stays_through_its_last_second_and_then_leaves() {
+        let mut map = Expiring::default();
+        map.get_or_insert(Digest::of("a"), UnixTime(10), 'a');
+        map.get_or_insert(Digest::of("b"), UnixTime(20), 'b');
+        map.sweep(UnixTime(10));
+        assert_eq!(map.get(&Digest::of("a")), Some(&'a'));
+        map.sweep(UnixTime(11));
+        assert_eq!((map.get(&Digest::of("a")), map.len(), map.by_time.len()), (None, 1, 1));
+    }
+}

@@ -1,0 +1,115 @@
+//! The keys that a wallet holds, and how callers see them.
+
+use kcs_formats::jose::{Jwk, PublicKey};
+use kcs_formats::text::quoted;
+use kcs_formats::{Code, Refusal, UnixTime};
+use kcs_proto::ledger::{AgentKeyAdded, RecipientAdded};
+use kcs_proto::v1::{self, AgentKeyState};
+
+use super::Inapplicable;
+use crate::keys::Wrapped;
+
+pub(crate) struct AgentKey {
+    pub(crate) kid: String,
+    pub(crate) public: PublicKey,
+    pub(crate) imported: bool,
+    created_at: UnixTime,
+    enabled: bool,
+    /// Gone once the key is destroyed.
+    private: Option<Wrapped>,
+}
+
+impl AgentKey {
+    pub(crate) fn new(added: AgentKeyAdded, created_at: UnixTime) -> Result<Self, Inapplicable> {
+        let key = added.key.ok_or(Inapplicable)?;
+        Ok(Self {
+            kid: added.kid,
+            public: PublicKey::from_p256_point(&key.public_key).ok_or(Inapplicable)?,
+            imported: added.imported,
+            created_at,
+            enabled: true,
+            private: Some(Wrapped(key.wrapped)),
+        })
+    }
+
+    pub(crate) fn state(&self) -> AgentKeyState {
+        match self.private {
+            Some(_) if self.enabled => AgentKeyState::Active,
+            Some(_) => AgentKeyState::Disabled,
+            None => AgentKeyState::Destroyed,
+        }
+    }
+
+    /// Only an active key gives one.
+    pub(crate) fn private(&self) -> Option<&Wrapped> {
+        self.private.as_ref().filter(|_| self.enabled)
+    }
+
+    pub(crate) fn active(&self) -> Result<&Self, Refusal> {
+        let state = match self.state() {
+            AgentKeyState::Active => return Ok(self),
+            AgentKeyState::Disabled => "disabled",
+            _ => "destroyed",
+        };
+        let message = format!("the agent key {} is {state}", quoted(&self.kid));
+        Err(Refusal::new(Code::KeyInactive, "agent_key", message))
+    }
+
+    pub(crate) fn view(&self) -> v1::AgentKey {
+        let jwk = Jwk { kid: Some(self.kid.clone()), key: self.public.clone() };
+        v1::AgentKey {
+            kid: self.kid.clone(),
+            jwk: jwk.to_json().to_string(),
+            thumbprint: self.public.thumbprint().to_base64url(),
+            state: self.state().into(),
+            imported: self.imported,
+            created_at: self.created_at.0,
+        }
+    }
+
+    pub(super) fn set_enabled(&mut self, enabled: bool) {
+        self.enabled = enabled;
+    }
+
+    pub(super) fn destroy(&mut self) {
+        self.private = None;
+    }
+}
+
+/// A key that the owner enrolled to receive vault keys.
+pub(crate) struct Recipient {
+    pub(crate) name: String,
+    pub(crate) key: PublicKey,
+    _enrolled: (),
+}
+
+impl Recipient {
+    pub(super) fn new(added: RecipientAdded) -> Result<Self, Inapplicable> {
+        let key = PublicKey::from_p256_point(&added.public_key).ok_or(Inapplicable)?;
+        Ok(Self { name: added.name, key, _enrolled: () })
+    }
+
+    pub(crate) fn view(&self) -> v1::Recipient {
+        Self::view_of(&self.name, &self.key)
+    }
+
+    pub(crate) fn view_of(name: &str, key: &PublicKey) -> v1::Recipient {
+        v1::Recipient {
+            name: name.to_owned(),
+            jwk: key.to_json().to_string(),
+            thumbprint: key.thumbprint().to_base64url(),
+        }
+    }
+}
+
+pub(crate) struct Vault {
+    pub(crate) name: String,
+    pub(crate) key: Wrapped,
+    pub(super) created_at: UnixTime,
+}
+
+impl Vault {
+    pub(crate) fn view(&self) -> v1::Vault {
+        v1::Vault { name: self.name.clone(), created_at: self.created_at.0 }
+    }
+}

@@ -1,0 +1,152 @@
+//! What a wallet has authorized, and what has been spent under it.
+
+use kcs_formats::counter::{Counter, Limit};
+use kcs_formats::pwma::Limits;
+use kcs_formats::{Code, Currency, Digest, Money, Refusal, UnixTime};
+use kcs_policies::Spent;
+use kcs_proto::ledger::{Amount, CapabilityMinted, MandateIssued, ViPaymentSigned};
+
+use super::expiring::Expiring;
+use super::{Inapplicable, digest};
+
+const DAY: u64 = 86_400;
+
+pub(crate) struct Spending {
+    /// By the hash of the token.
+    mandates: Expiring<MandateState>,
+    /// For authority that others issued, such as a Verifiable Intent mandate pair.
+    counters: Expiring<Counter>,
+    /// Over a day, a week and a month, for the policy's rules.
+    recent: [Counter; 3],
+}
+
+impl Spending {
+    /// The mandate with this hash, then each of its ancestors.
+    pub(crate) fn lineage(&self, mandate: Digest) -> Result<Vec<&MandateState>, Refusal> {
+        let (mut lineage, mut next) = (Vec::new(), Some(mandate));
+        while let Some(hash) = next {
+            let state = self.mandates.get(&hash).ok_or_else(|| {
+                let message = "the mandate is not one that this wallet issued, byte for byte";
+                Refusal::new(Code::NotFound, "mandate", message)
+            })?;
+            lineage.push(state);
+            next = state.parent;
+        }
+        Ok(lineage)
+    }
+
+    /// Whether the counter named `key` has room for `amount`. A new one starts at zero, so past
+    /// `keep_until`, when it may have left memory, there is never room.
+    pub(crate) fn check_counter(
+        &self,
+        (key, keep_until): (Digest, UnixTime),
+        limits: &[Limit],
+        amount: Money,
+        now: UnixTime,
+    ) -> Result<(), Refusal> {
+        if now > keep_until {
+            let message = format!("the mandate expired at {keep_until}");
+            return Err(Refusal::new(Code::Expired, "exp", message));
+        }
+        let unused = Counter::lifetime();
+        let counter = self.counters.get(&key).unwrap_or(&unused);
+        limits.iter().try_for_each(|limit| limit.check(counter, amount, now))
+    }
+
+    pub(crate) fn recent(&self, currency: Currency, now: UnixTime) -> Spent {
+        let [day, week, month] = self.recent.each_ref().map(|counter| counter.total(currency, now));
+        Spent { day, week, month }
+    }
+
+    pub(crate) fn live_mandates(&self) -> usize {
+        self.mandates.len()
+    }
+
+    pub(super) fn add_mandate(&mut self, issued: MandateIssued) -> Result<(), Inapplicable> {
+        let state = MandateState {
+            holder: digest(&issued.holder)?,
+            parent: (!issued.parent.is_empty()).then(|| digest(&issued.parent)).transpose()?,
+            limits: Limits {
+                max_uses: issued.max_uses,
+                max_total: issued.max_total.map(|total| money(Some(total))).transpose()?,
+            },
+            spent: Counter::lifetime(),
+        };
+        self.mandates.get_or_insert(
+            digest(&issued.token_hash)?,
+            UnixTime(issued.expires_at),
+            state,
+        );
+        Ok(())
+    }
+
+    pub(super) fn add_capability(
+        &mut self,
+        minted: CapabilityMinted,
+        now: UnixTime,
+    ) -> Result<(), Inapplicable> {
+        let (amount, mut next) = (money(minted.amount)?, Some(digest(&minted.mandate)?));
+        while let Some(hash) = next {
+            let state = self.mandates.get_mut(&hash).ok_or(Inapplicable)?;
+            state.spent.charge(amount, now);
+            next = state.parent;
+        }
+        self.add_recent(amount, now);
+        Ok(())
+    }
+
+    pub(super) fn add_vi_payment(
+        &mut self,
+        signed: ViPaymentSigned,
+        now: UnixTime,
+    ) -> Result<(), Inapplicable> {
+        let (key, amount) = (digest(&signed.counter)?, money(signed.amount)?);
+        let keep_until = UnixTime(signed.keep_until);
+        self.counters.get_or_insert(key, keep_until, Counter::lifetime()).charge(amount, now);
+        self.add_recent(amount, now);
+        Ok(())
+    }
+
+    pub(super) fn sweep(&mut self, now: UnixTime) {
+        self.mandates.sweep(now);
+        self.counters.sweep(now);
+    }
+
+    fn add_recent(&mut self, amount: Money, now: UnixTime) {
+        self.recent.iter_mut().for_each(|counter| counter.charge(amount, now));
+    }
+}
+
+impl Default for Spending {
+    fn default() -> Self {
+        Self {
+            mandates: Expiring::default(),
+            counters: Expiring::default(),
+            recent: [DAY, 7 * DAY, 30 * DAY].map(Counter::rolling),
+        }
+    }
+}
+
+/// What the token itself cannot say about a mandate.
+pub(crate) struct MandateState {
+    /// The thumbprint of the agent's key.
+    pub(crate) holder: Digest,
+    parent: Option<Digest>,
+    limits: Limits,
+    spent: Counter,
+}
+
+impl MandateState {
+    pub(crate) fn has_room_for(&self, amount: Money, now: UnixTime) -> Result<(), Refusal> {
+        self.limits.iter().try_for_each(|limit| limit.check(&self.spent, amount, now))
+    }
+}
+
+pub(crate) fn stored_amount(money: Money) -> Amount {
+    Amount { currency: money.currency.to_string(), minor: money.minor }
+}
+
+fn money(amount: Option<Amount>) -> Result<Money, Inapplicable> {
+    let Amount { currency, minor } = amount.ok_or(Inapplicable)?;
+    Ok(Money { currency: Currency::from_upper(&currency).ok_or(Inapplicable)?, minor })
+}

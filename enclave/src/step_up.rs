@@ -1,0 +1,136 @@
+//! Asking the owner to approve one operation, and checking that they did.
+//!
+//! A challenge leaves no state behind. Its ticket is the intent itself, encrypted so that it opens
+//! only for the same wallet, request and policy.
+
+use kcs_formats::happ::{self, Intent, IntentDraft, Level, Party, Terms, Wording};
+use kcs_formats::json::{self, Value};
+use kcs_formats::text::for_approval;
+use kcs_formats::{Code, Digest, Refusal, base64url};
+use kcs_proto::ledger::UsedApproval;
+use kcs_proto::v1::{Challenge, Evidence, evidence};
+use serde_json::json;
+
+use crate::keys::random_uuid;
+use crate::road::Context;
+use crate::state::Wallet;
+
+const MAX_EVIDENCE: usize = 4;
+
+/// An operation as its owner sees it. It is made from checked fields, never from a caller's prose.
+pub(crate) struct Prompt {
+    pub(crate) action_type: &'static str,
+    pub(crate) wording: Wording,
+    /// What is approved, for machines. It includes whatever the wording takes from the wallet's
+    /// state, so that an approval lapses if that changes.
+    pub(crate) details: Value,
+    /// Who is being given authority, if it is not the caller.
+    pub(crate) agent: Option<String>,
+    pub(crate) envelope: Option<Value>,
+}
+
+impl Prompt {
+    pub(crate) fn new(action_type: &'static str, wording: Wording, details: Value) -> Self {
+        Self { action_type, wording, details, agent: None, envelope: None }
+    }
+}
+
+pub(crate) fn wording(title: &str, summary: impl Into<String>) -> Wording {
+    Wording { title: title.to_owned(), summary: summary.into(), risk_notice: None }
+}
+
+pub(crate) struct StepUp<'a> {
+    pub(crate) context: &'a Context<'a>,
+    pub(crate) wallet: &'a Wallet,
+    pub(crate) request_hash: Digest,
+    pub(crate) level: Level,
+    pub(crate) prompt: Prompt,
+}
+
+impl StepUp<'_> {
+    pub(crate) fn challenge(self) -> Result<Challenge, Refusal> {
+        let Context { enclave, caller, tenant, now, .. } = *self.context;
+        let parameters = self.parameters();
+        let binding = json::hash(&parameters)?;
+        let agent = for_approval(self.prompt.agent.as_ref().unwrap_or(&caller.name));
+        let intent = Intent::new(IntentDraft {
+            id: random_uuid()?,
+            issued_at: now,
+            expires_at: now.plus(enclave.policy.settings().challenge_seconds),
+            audience: Party { id: tenant.issuer.clone(), name: tenant.name.clone() },
+            agent: Party { id: agent.clone(), name: agent },
+            action_type: self.prompt.action_type.to_owned(),
+            parameters,
+            envelope: self.prompt.envelope,
+            display: self.prompt.wording,
+        })?;
+        let text = json::canonical(intent.to_json())?;
+        Ok(Challenge {
+            ticket: base64url::encode(enclave.tickets.seal(&binding, text.clone().into_bytes())?),
+            intent: text,
+            min_level: self.level.to_string(),
+            expires_at: intent.expires_at().0,
+        })
+    }
+
+    /// Returns what to record so that none of the evidence works again.
+    pub(crate) fn verify(self, evidence: &[Evidence]) -> Result<Vec<UsedApproval>, Refusal> {
+        if evidence.len() > MAX_EVIDENCE {
+            let message =
+                format!("{} pieces of evidence; the limit is {MAX_EVIDENCE}", evidence.len());
+            return Err(Refusal::new(Code::TooLarge, "evidence", message));
+        }
+        let binding = json::hash(&self.parameters())?;
+        evidence.iter().map(|evidence| self.verify_one(evidence, &binding)).collect()
+    }
+
+    fn verify_one(&self, evidence: &Evidence, binding: &Digest) -> Result<UsedApproval, Refusal> {
+        let Context { enclave, tenant, now, .. } = *self.context;
+        let intent = base64url::decode(&evidence.ticket)
+            .and_then(|ticket| enclave.tickets.open(binding, &ticket).ok())
+            .ok_or_else(|| {
+                let message =
+                    "the ticket is not from a challenge for this wallet, request and policy";
+                Refusal::new(Code::ApprovalRejected, "ticket", message)
+            })?;
+        let Some(evidence::Proof::HappCredential(credential)) = &evidence.proof else {
+            let message = "the evidence has no proof of a known kind";
+            return Err(Refusal::new(Code::Unsupported, "proof", message));
+        };
+        let settings = enclave.policy.settings();
+        let terms = Terms {
+            providers: &tenant.approval_providers,
+            audience: &tenant.issuer,
+            owners: &self.wallet.owners,
+            min_level: self.level,
+            clock_skew: settings.clock_skew_seconds,
+            max_age: settings.max_age_seconds,
+        };
+        let approval = happ::verify(credential, &Intent::parse(&intent)?, &terms, now)?;
+        approval.unused(|id| self.wallet.has_used_approval(id))?;
+        Ok(UsedApproval {
+            ids: approval.single_use_ids().map(|id| id.0.to_vec()).into(),
+            keep_until: approval.keep_until().0,
+            owner: approval.owner().0.to_vec(),
+            level: approval.level().number().into(),
+        })
+    }
+
+    /// Both the provider's signature and the ticket bind these.
+    fn parameters(&self) -> Value {
+        let enclave = self.context.enclave;
+        let mut parameters = json!({
+            "deployment": enclave.deployment.to_string(),
+            "epoch": enclave.epoch,
+            "policyHash": enclave.policy.hash().to_string(),
+            "wallet": self.wallet.id.to_string(),
+            "requestHash": self.request_hash.to_string(),
+        });
+        if let (Some(all), Some(details)) =
+            (parameters.as_object_mut(), self.prompt.details.as_object())
+        {
+            all.extend(details.clone());
+        }
+        parameters
+    }
+}
