@@ -50,7 +50,7 @@ impl Attested {
         check_binding(statement, &claims)?;
 
         // Only now is the statement known to come from the expected code.
-        let statement = Statement::parse(statement)?;
+        let statement = Statement::parse_unverified(statement)?;
         check_session(&statement, session)?;
         check_platform(&statement, claims.platform)?;
         check_service(&statement, verifier.expected)?;

@@ -35,6 +35,10 @@ pub struct Statement {
     pub freshness: Freshness,
     /// Where it learns the time.
     pub time_source: TimeSource,
+    /// The Ed25519 public key that signs receipts. Empty before a genesis.
+    pub receipt_key: Vec<u8>,
+    /// What else the enclave vouches for here, such as the hash of an audit export. Often empty.
+    pub subject: String,
 }
 
 impl Statement {
@@ -51,11 +55,14 @@ impl Statement {
             "platform": self.platform,
             "freshness": self.freshness,
             "time_source": self.time_source,
+            "receipt_key": hex::encode(&self.receipt_key),
+            "subject": self.subject,
         });
         members.to_string().into_bytes()
     }
 
-    pub(crate) fn parse(bytes: &[u8]) -> Result<Self, Error> {
+    /// Reads a statement without checking it, as a verifier of a saved one must to learn its session.
+    pub fn parse_unverified(bytes: &[u8]) -> Result<Self, Error> {
         Error::limit("bytes of statement", bytes.len(), MAX_BYTES)?;
         let Version(version) = serde_json::from_slice(bytes).map_err(malformed)?;
         if version != VERSION {
@@ -77,6 +84,8 @@ impl Statement {
             platform: members.platform,
             freshness: members.freshness,
             time_source: members.time_source,
+            receipt_key: members.receipt_key.0,
+            subject: members.subject,
         })
     }
 }
@@ -98,6 +107,8 @@ pub fn binding(statement: &[u8]) -> [u8; 32] {
 struct Members {
     nonce: Hex,
     tls_key: Hex,
+    receipt_key: Hex,
+    subject: String,
     service_ca: Hex,
     deployment: String,
     epoch: u64,

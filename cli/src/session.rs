@@ -7,6 +7,7 @@ use kcs_client::v1::Challenge;
 use kcs_client::{Call, Client, Config, Outcome, WalletCalls, WalletKey};
 use kcs_formats::happ::{Level, credential_from_response};
 use kcs_formats::json::Value;
+use kcs_formats::{Code, Refusal};
 use kcs_proto::WalletRequest;
 use kcs_simulator::Approver;
 
@@ -119,6 +120,10 @@ impl Session<'_> {
         person: Option<&str>,
     ) -> Result<String, Failure> {
         let approver = self.approver()?;
+        if Folder::named_by(&self.config)?.refusal_flag().exists() {
+            let message = "the simulated approver refused; `kcs sim approver approve` undoes that";
+            return Err(Refusal::new(Code::ApprovalRejected, "declined", message).into());
+        }
         let person = match person {
             Some(person) => person.to_owned(),
             None => self.client.get_wallet(WalletKey::Id(self.wallet_id()?)).await?.user_id,

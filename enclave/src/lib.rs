@@ -17,10 +17,8 @@ mod road;
 mod server;
 mod state;
 mod step_up;
-mod transport;
 
 pub use fault::Fault;
-pub use transport::{Transport, UnixTransport};
 
 use std::collections::HashMap;
 use std::convert::Infallible;
@@ -28,6 +26,7 @@ use std::sync::Arc;
 
 use kcs_formats::Digest;
 use kcs_policies::Bundle;
+use kcs_proto::socket::Address;
 
 use crate::clock::Clock;
 use crate::keys::{Cipher, RootKey, TenantKeyring};
@@ -37,17 +36,20 @@ use crate::platform::Platform;
 
 /// Starts from what the host has stored, and serves until something goes wrong.
 ///
+/// The enclave dials `host` for its store, and listens at `callers` for relayed connections.
 /// After a fault the process must exit: its memory may be ahead of the store.
 pub async fn run(
     platform: Arc<dyn Platform>,
-    transport: impl Transport,
+    host: &Address,
+    callers: &Address,
 ) -> Result<Infallible, Fault> {
     forbid_core_dumps().map_err(Fault::internal)?;
-    let (link, driver) = Link::new(transport.connect().await?);
+    let listener = callers.listen()?;
+    let (link, driver) = Link::new(host.connect().await?);
     let service = async {
         let (enclave, committer) = boot::start(platform, &link).await?;
         let enclave = Arc::new(enclave);
-        let server = server::serve(enclave.clone(), transport).await?;
+        let server = server::serve(enclave.clone(), listener).await?;
         boot::publish(&enclave, &link).await?;
         tokio::select! {
             stopped = committer.run() => stopped,

@@ -2,6 +2,8 @@
 //!
 //! Nothing here can read a request, a key or the ledger, and the enclave trusts none of it.
 
+pub mod egress;
+
 mod discovery;
 mod link;
 mod relay;
@@ -14,7 +16,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use kcs_proto::link::Publication;
-use tokio::net::{TcpListener, UnixListener};
+use kcs_proto::socket::Address;
+use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
@@ -36,8 +39,10 @@ impl Host {
         let store = Arc::new(Store::open(config.store, config.genesis.is_some()).await?);
         let (grpc, grpc_address) = listen(config.grpc_address).await?;
         let (http, http_address) = listen(config.http_address).await?;
-        let links = UnixListener::bind(&config.link_socket)
-            .map_err(|cause| Error::Listen(config.link_socket.display().to_string(), cause))?;
+        let links = config
+            .link_socket
+            .listen()
+            .map_err(|cause| Error::Listen(config.link_socket.to_string(), cause))?;
 
         let (publisher, published) = watch::channel(None);
         let discovery = Discovery {
@@ -80,9 +85,9 @@ pub struct Config {
     /// Where discovery, key sets and health are served.
     pub http_address: SocketAddr,
     /// Where the host listens for the enclave.
-    pub link_socket: PathBuf,
+    pub link_socket: Address,
     /// Where the enclave listens for callers' bytes.
-    pub enclave_socket: PathBuf,
+    pub enclave_socket: Address,
     /// Whose documents `/.well-known/` serves when the `Host` header names no tenant's issuer.
     pub default_tenant: Option<String>,
 }

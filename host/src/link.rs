@@ -8,7 +8,7 @@ use kcs_proto::frame;
 use kcs_proto::link::{
     Boot, Conflict, Done, PolicyFiles, Publication, Request, Response, boot, request, response,
 };
-use tokio::net::{UnixListener, UnixStream};
+use kcs_proto::socket::{Listener, Stream};
 use tokio::sync::watch;
 
 use crate::store::{Store, Written};
@@ -21,10 +21,10 @@ pub(crate) struct Link {
 
 impl Link {
     /// Serves one enclave at a time, so the last write of one ends before the next one reads.
-    pub(crate) async fn serve(self, listener: UnixListener) {
+    pub(crate) async fn serve(self, listener: Listener) {
         loop {
             match listener.accept().await {
-                Ok((enclave, _)) => {
+                Ok(enclave) => {
                     let Err(cause) = self.converse(enclave).await;
                     self.publisher.send_replace(None);
                     tracing::debug!(%cause, "the link to the enclave closed");
@@ -34,7 +34,7 @@ impl Link {
         }
     }
 
-    async fn converse(&self, mut enclave: UnixStream) -> io::Result<std::convert::Infallible> {
+    async fn converse(&self, mut enclave: Stream) -> io::Result<std::convert::Infallible> {
         loop {
             let request: Request = frame::read(&mut enclave, frame::MAX_BATCH_BYTES).await?;
             let request = request.kind.ok_or_else(|| io::Error::other("unknown request"))?;

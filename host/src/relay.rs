@@ -1,15 +1,13 @@
 //! Copies bytes between callers and the enclave. TLS ends at those two, not here.
 
 use std::io;
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
-use tokio::net::{TcpListener, TcpStream, UnixStream};
+use kcs_proto::socket::Address;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 
 /// The enclave bounds the number of connections and closes idle ones, which ends them here too.
-pub(crate) async fn serve(listener: TcpListener, enclave: PathBuf) {
-    let enclave: Arc<Path> = enclave.into();
+pub(crate) async fn serve(listener: TcpListener, enclave: Address) {
     let mut connections = JoinSet::new();
     loop {
         match listener.accept().await {
@@ -20,11 +18,11 @@ pub(crate) async fn serve(listener: TcpListener, enclave: PathBuf) {
     }
 }
 
-async fn relay(mut caller: TcpStream, enclave: Arc<Path>) -> io::Result<()> {
+async fn relay(mut caller: TcpStream, enclave: Address) -> io::Result<()> {
     caller.set_nodelay(true)?;
-    let mut enclave = UnixStream::connect(&enclave).await?;
+    let enclave = enclave.connect().await?;
     let (mut from_caller, mut to_caller) = caller.split();
-    let (mut from_enclave, mut to_enclave) = enclave.split();
+    let (mut from_enclave, mut to_enclave) = tokio::io::split(enclave);
     // HTTP/2 has no use for a half-closed connection, so the first end to close ends both.
     tokio::select! {
         copied = tokio::io::copy(&mut from_caller, &mut to_enclave) => copied.map(drop),

@@ -1,6 +1,7 @@
 //! The messages of KCS. The `.proto` files beside this crate's source are their reference.
 
 pub mod frame;
+pub mod socket;
 
 mod envelope;
 mod status;

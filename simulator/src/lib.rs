@@ -3,6 +3,10 @@
 //! Each one speaks the real format under keys of its own, so the service checks it with the same
 //! code as the real thing. The production enclave does not link this crate.
 
+pub mod nitro;
+pub mod snp;
+pub mod swtpm;
+
 mod approver;
 mod caller_ca;
 mod clock;

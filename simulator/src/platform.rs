@@ -25,16 +25,17 @@ impl SimulatedPlatform {
     /// Writes the file of a new machine.
     pub fn create(path: &Path) -> Result<(), Error> {
         let [root_seed, sealing_key] = [random::<32>()?, random()?].map(|key| Hex(key.to_vec()));
-        files::save(path, &Machine { image: "kcs".to_owned(), root_seed, sealing_key })
+        files::save(path, &Machine { root_seed, sealing_key })
     }
 
-    /// Opens a machine's file.
-    pub fn open(path: &Path, clock: SimulatedClock) -> Result<Self, Error> {
+    /// Runs `image` on the machine in the file. The name stands in for the code, since measuring
+    /// the real binary would strand the store at every rebuild.
+    pub fn open(path: &Path, image: &str, clock: SimulatedClock) -> Result<Self, Error> {
         let machine: Machine = files::load(path)?;
         Ok(Self {
             root: Ed25519KeyPair::from_seed_unchecked(&machine.root_seed.0)?,
             sealing_key: RandomizedNonceKey::new(&AES_256_GCM, &machine.sealing_key.0)?,
-            measurement: Digest::of_parts("kcs simulated image", &[machine.image.as_bytes()]),
+            measurement: Digest::of_parts("kcs simulated image", &[image.as_bytes()]),
             clock,
         })
     }
@@ -73,7 +74,7 @@ impl Platform for SimulatedPlatform {
         Ok(Evidence { document, certificates: Vec::new() })
     }
 
-    async fn seal(&self, secret: &[u8]) -> Result<Vec<u8>, PlatformError> {
+    async fn seal(&self, secret: &[u8], _: &[Hex]) -> Result<Vec<u8>, PlatformError> {
         let mut sealed = secret.to_vec();
         let nonce =
             self.sealing_key.seal_in_place_append_tag(Aad::from(self.measurement.0), &mut sealed);
@@ -98,8 +99,6 @@ impl Platform for SimulatedPlatform {
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Machine {
-    /// Stands in for the code. Measuring the real binary would strand the store at every rebuild.
-    image: String,
     root_seed: Hex,
     sealing_key: Hex,
 }

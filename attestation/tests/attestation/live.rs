@@ -183,6 +183,8 @@ fn statement() -> Statement {
         platform: Platform::Simulator,
         freshness: Freshness::CrashSafe,
         time_source: TimeSource::HostClock,
+        receipt_key: Vec::new(),
+        subject: String::new(),
     }
 }
 

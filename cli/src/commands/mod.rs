@@ -2,6 +2,7 @@
 
 mod agent;
 mod attest;
+mod deploy;
 mod policy;
 mod pwma;
 mod recipient;
@@ -60,6 +61,8 @@ pub(crate) enum Command {
     /// Act as the world around `kcs dev`
     #[command(subcommand)]
     Sim(sim::Command),
+    #[command(flatten)]
+    Deploy(deploy::Command),
     /// The enclave process of `kcs dev`
     #[command(hide = true)]
     DevEnclave(dev::EnclaveArguments),
@@ -85,6 +88,7 @@ impl Command {
             Self::Vi(command) => command.run(options).await,
             Self::Policy(command) => command.run(),
             Self::Sim(command) => command.run(options).await,
+            Self::Deploy(command) => command.run(options).await,
             Self::DevEnclave(arguments) => arguments.run().await,
         }
     }

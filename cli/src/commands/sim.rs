@@ -5,9 +5,11 @@ use std::path::{Path, PathBuf};
 use clap::Subcommand;
 use kcs_client::v1::Challenge;
 use kcs_formats::json::Field;
+use kcs_simulator::write_private;
 use serde_json::json;
 
 use crate::dev::Folder;
+use crate::dev::platform::tpm;
 use crate::failure::Failure;
 use crate::input;
 use crate::output::Output;
@@ -29,6 +31,21 @@ pub(crate) enum Command {
         #[arg(long, value_name = "SECONDS", default_value_t = 0)]
         advance: u32,
     },
+    /// Make the simulated approver refuse from now on, or approve again
+    Approver {
+        #[arg(value_parser = ["refuse", "approve"])]
+        answer: String,
+    },
+    /// Extend a PCR of the software TPM, as changed boot code would
+    Pcr {
+        #[arg(value_parser = clap::value_parser!(u8).range(0..24))]
+        index: u8,
+    },
+    /// Print the measurement that `kcs dev --image NAME` would attest
+    Measure {
+        #[arg(value_name = "NAME")]
+        image: String,
+    },
 }
 
 impl Command {
@@ -46,6 +63,23 @@ impl Command {
                     clock.set(clock.now().plus(advance.into()))?;
                 }
                 Ok(Output::value(json!({"now": clock.now().0}), "now"))
+            }
+            Self::Approver { answer } => {
+                let flag = Folder::named_by(&options.config()?)?.refusal_flag();
+                write_private(&flag, "")?;
+                if answer == "approve" {
+                    std::fs::remove_file(&flag).map_err(|cause| Failure::file(&flag, cause))?;
+                }
+                Ok(Output::fields(json!({"approver": answer})))
+            }
+            Self::Pcr { index } => {
+                tpm::extend_pcr(&Folder::named_by(&options.config()?)?.machine()?, index).await?;
+                Ok(Output::fields(json!({"extended": index})))
+            }
+            Self::Measure { image } => {
+                let measurement =
+                    Folder::named_by(&options.config()?)?.machine()?.measure(&image)?;
+                Ok(Output::value(json!({"measurement": measurement}), "measurement"))
             }
         }
     }

@@ -1,20 +1,21 @@
 //! The enclave process of `kcs dev`, and the parent's watch over it.
 
 use std::convert::Infallible;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::sync::Arc;
 use std::time::Duration;
 
 use clap::Args;
-use kcs_enclave::UnixTransport;
 use kcs_host::Host;
 use kcs_proto::link::Publication;
+use kcs_proto::socket::Address;
 use kcs_simulator::write_private;
 use tempfile::TempDir;
 use tokio::process::{Child, Command};
 
 use super::Folder;
+use super::platform::Machine;
 use crate::failure::Failure;
 use crate::output::Output;
 
@@ -26,16 +27,14 @@ const MAX_SOCKET_FOLDER_BYTES: usize = 70;
 #[derive(Args)]
 pub(crate) struct EnclaveArguments {
     dir: PathBuf,
-    link_socket: PathBuf,
-    enclave_socket: PathBuf,
 }
 
 impl EnclaveArguments {
     /// Ends when the host hangs up, so it never outlives its parent.
     pub(crate) async fn run(self) -> Result<Output, Failure> {
-        let platform = Arc::new(Folder::at(&self.dir).platform()?);
-        let transport = UnixTransport::bind(&self.enclave_socket, &self.link_socket);
-        let Err(fault) = kcs_enclave::run(platform, transport.map_err(Failure::fault)?).await;
+        let machine = Folder::at(&self.dir).machine()?;
+        let (host, callers) = (link_socket(&machine), enclave_socket(&machine));
+        let Err(fault) = kcs_enclave::run(machine.platform().await?, &host, &callers).await;
         Err(Failure::Fault(format!("the enclave stopped: {fault}")))
     }
 }
@@ -56,32 +55,35 @@ impl Sockets {
         folder.map(Self).map_err(Failure::fault)
     }
 
-    pub(super) fn link(&self) -> PathBuf {
-        self.0.path().join("link")
+    pub(super) fn folder(&self) -> &Path {
+        self.0.path()
     }
+}
 
-    pub(super) fn enclave(&self) -> PathBuf {
-        self.0.path().join("enclave")
-    }
+pub(super) fn link_socket(machine: &Machine) -> Address {
+    Address::Unix(machine.run.join("link"))
+}
+
+pub(super) fn enclave_socket(machine: &Machine) -> Address {
+    Address::Unix(machine.run.join("enclave"))
 }
 
 pub(super) struct Supervisor<'a> {
     folder: &'a Folder,
-    sockets: &'a Sockets,
     host: &'a Host,
     child: Option<Child>,
 }
 
 impl<'a> Supervisor<'a> {
-    pub(super) fn new(folder: &'a Folder, sockets: &'a Sockets, host: &'a Host) -> Self {
-        Self { folder, sockets, host, child: None }
+    pub(super) fn new(folder: &'a Folder, host: &'a Host) -> Self {
+        Self { folder, host, child: None }
     }
 
     /// Starts an enclave and waits until it serves.
     pub(super) async fn start(&mut self) -> Result<Arc<Publication>, Failure> {
         let child = Command::new(std::env::current_exe().map_err(Failure::fault)?)
             .arg("dev-enclave")
-            .args([self.folder.path(), &self.sockets.link(), &self.sockets.enclave()])
+            .arg(self.folder.path())
             .stdin(Stdio::null())
             .stdout(Stdio::null())
             .kill_on_drop(true)

@@ -9,8 +9,9 @@ use std::time::Duration;
 
 use kcs_client::{Config, Expectations, RecipientKey};
 use kcs_formats::jose::Algorithm;
-use kcs_simulator::{Approver, CallerCa, SimulatedClock, SimulatedPlatform, write_private};
+use kcs_simulator::{Approver, CallerCa, SimulatedClock, write_private};
 
+use super::platform::{Choice, Machine};
 use crate::failure::Failure;
 use crate::input;
 
@@ -22,7 +23,8 @@ const CALLER_CA: &str = "caller-ca.pem";
 const CALLER_CERTIFICATE: &str = "caller.pem";
 const CALLER_KEY: &str = "caller.key";
 const DEPLOYMENT: &str = "deployment";
-const PLATFORM: &str = "platform.json";
+const CLOCK: &str = "clock";
+const MACHINE: &str = "machine.json";
 
 pub(crate) struct Folder(PathBuf);
 
@@ -72,12 +74,28 @@ impl Folder {
         Ok(Approver::load(&self.0.join(APPROVER))?)
     }
 
-    pub(crate) fn clock(&self) -> Result<SimulatedClock, Failure> {
-        Ok(SimulatedClock::open(&self.0.join("clock"))?)
+    /// While this file exists, the simulated approver declines.
+    pub(crate) fn refusal_flag(&self) -> PathBuf {
+        self.0.join("approver-refuses")
     }
 
-    pub(super) fn platform(&self) -> Result<SimulatedPlatform, Failure> {
-        Ok(SimulatedPlatform::open(&self.0.join(PLATFORM), self.clock()?)?)
+    pub(crate) fn clock(&self) -> Result<SimulatedClock, Failure> {
+        Ok(SimulatedClock::open(&self.0.join(CLOCK))?)
+    }
+
+    /// The machine of the latest start.
+    pub(crate) fn machine(&self) -> Result<Machine, Failure> {
+        let path = self.0.join(MACHINE);
+        serde_json::from_value(input::json(&path)?).map_err(|cause| Failure::file(&path, cause))
+    }
+
+    pub(super) fn set_machine(&self, choice: &Choice, run: &Path) -> Result<Machine, Failure> {
+        let (folder, clock) = (self.0.join("machine"), self.0.join(CLOCK));
+        fs::create_dir_all(&folder).map_err(|cause| Failure::file(&folder, cause))?;
+        let machine = Machine { choice: choice.clone(), folder, run: run.to_owned(), clock };
+        let text = serde_json::to_string_pretty(&machine).map_err(Failure::fault)?;
+        write_private(&self.0.join(MACHINE), text)?;
+        Ok(machine)
     }
 
     pub(super) fn caller_ca(&self) -> Result<String, Failure> {
@@ -102,9 +120,6 @@ impl Folder {
     /// Keeps what a first start that was cut short left behind.
     pub(super) fn create_missing_keys(&self) -> Result<(), Failure> {
         let missing = |path: PathBuf| (!path.exists()).then_some(path);
-        if let Some(path) = missing(self.0.join(PLATFORM)) {
-            SimulatedPlatform::create(&path)?;
-        }
         if let Some(path) = missing(self.0.join(APPROVER)) {
             Approver::generate(APPROVER_ISSUER, Algorithm::Es256)?.save(&path)?;
         }
@@ -124,22 +139,19 @@ impl Folder {
     pub(super) fn client_config(
         &self,
         mut address: SocketAddr,
+        mut expected: Expectations,
         deployment: String,
-    ) -> Result<Config, Failure> {
+    ) -> Config {
         match address {
             _ if !address.ip().is_unspecified() => {}
             SocketAddr::V4(_) => address.set_ip(Ipv4Addr::LOCALHOST.into()),
             SocketAddr::V6(_) => address.set_ip(Ipv6Addr::LOCALHOST.into()),
         }
-        let platform = self.platform()?;
-        let mut expected = Expectations::default();
-        expected.simulator_root = Some(platform.root());
-        expected.measurements = vec![platform.measurement()];
         expected.deployment = Some(deployment);
         let (certificate, key) = (self.0.join(CALLER_CERTIFICATE), self.0.join(CALLER_KEY));
         let mut config = Config::new(address.to_string(), certificate, key, expected);
         config.simulator = Some(self.0.clone());
-        Ok(config)
+        config
     }
 
     pub(super) fn write_client_config(&self, config: &Config) -> Result<PathBuf, Failure> {

@@ -3,6 +3,7 @@
 mod bundle;
 mod enclave;
 mod folder;
+pub(crate) mod platform;
 mod wallet;
 
 pub(crate) use enclave::EnclaveArguments;
@@ -45,9 +46,8 @@ pub(crate) struct Arguments {
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:0", value_parser = address)]
     http: SocketAddr,
 
-    /// What seals and attests
-    #[arg(long, default_value = "sim", value_parser = ["sim"])]
-    platform: String,
+    #[command(flatten)]
+    choice: platform::Choice,
 
     /// Start the enclave's clock at this time
     #[arg(long, value_name = "UNIX", value_parser = clap::value_parser!(u64).range(..=LATEST_CLOCK))]
@@ -80,17 +80,19 @@ impl Arguments {
         clock.set(self.clock.map_or(clock.now().max(SimulatedClock::real_time()), UnixTime))?;
 
         let sockets = Sockets::new()?;
+        let machine = folder.set_machine(&self.choice, sockets.folder())?;
+        let powered = machine.power_on(founded.is_none()).await?;
         let host = Host::start(kcs_host::Config {
             store: folder.store(),
             genesis: founded.is_none().then(|| policy.files().clone()),
             grpc_address: self.listen,
             http_address: self.http,
-            link_socket: sockets.link(),
-            enclave_socket: sockets.enclave(),
+            link_socket: enclave::link_socket(&machine),
+            enclave_socket: enclave::enclave_socket(&machine),
             default_tenant: Some(NAME.to_owned()),
         });
         let host = host.await.map_err(Failure::fault)?;
-        let mut supervisor = Supervisor::new(&folder, &sockets, &host);
+        let mut supervisor = Supervisor::new(&folder, &host);
         let running = supervisor.start().await?;
 
         let asked_for_policy = self.policy.is_some() || !self.trust_vi_issuer.is_empty();
@@ -106,7 +108,8 @@ impl Arguments {
             Some(deployment) => deployment,
             None => folder.record_deployment(&running.deployment)?,
         };
-        let mut config = folder.client_config(host.grpc_address(), deployment)?;
+        let mut config =
+            folder.client_config(host.grpc_address(), powered.expected.clone(), deployment);
         wallet::set_up(&folder, &mut config).await?;
         let path = folder.write_client_config(&config)?;
 

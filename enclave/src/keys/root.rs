@@ -17,7 +17,7 @@ impl RootKey {
     pub(crate) async fn generate(platform: &dyn Platform) -> Result<(Self, Vec<u8>), Fault> {
         let entropy = platform.entropy().await?;
         let secret = Secret::random()?.derive("kcs root key", &[entropy.as_slice()])?;
-        let sealed = platform.seal(secret.expose()).await?;
+        let sealed = platform.seal(secret.expose(), &[]).await?;
         Ok((Self(secret), [&[FORMAT_VERSION][..], &sealed].concat()))
     }
 

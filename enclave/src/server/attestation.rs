@@ -34,6 +34,8 @@ impl Attestation for AttestationService {
             platform: enclave.platform.kind(),
             freshness: enclave.ledger.freshness(),
             time_source: enclave.platform.time_source(),
+            receipt_key: Vec::new(),
+            subject: String::new(),
         }
         .to_bytes();
         let evidence = enclave.platform.attest(&binding(&statement)).await;

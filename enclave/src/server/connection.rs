@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use kcs_proto::socket::{Listener, Stream};
 use rustls::ServerConfig;
 use rustls::server::NoServerSessionStorage;
 use rustls::sign::SingleCertAndKey;
@@ -20,7 +21,7 @@ use tonic::transport::server::Connected;
 
 use super::callers::{Caller, Callers};
 use crate::clock::Clock;
-use crate::{Enclave, Fault, Transport};
+use crate::{Enclave, Fault};
 
 /// Callers and strangers each have this many, so strangers cannot push callers out.
 const MAX_CONNECTIONS: usize = 1024;
@@ -55,15 +56,15 @@ impl Acceptor {
         })
     }
 
-    pub(super) async fn run<T: Transport>(
+    pub(super) async fn run(
         self,
-        transport: T,
-        connections: mpsc::Sender<Connection<T::Stream>>,
+        listener: Listener,
+        connections: mpsc::Sender<Connection>,
     ) -> Infallible {
         let (acceptor, stranger_slots) =
             (Arc::new(self), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
         loop {
-            let stream = match transport.accept().await {
+            let stream = match listener.accept().await {
                 Ok(stream) => stream,
                 Err(cause) => {
                     tracing::warn!(%cause, "cannot accept a connection");
@@ -79,11 +80,11 @@ impl Acceptor {
         }
     }
 
-    async fn handshake<S: AsyncRead + AsyncWrite + Unpin>(
+    async fn handshake(
         &self,
-        stream: S,
+        stream: Stream,
         stranger_slot: OwnedSemaphorePermit,
-    ) -> Option<Connection<S>> {
+    ) -> Option<Connection> {
         let tls = timeout(HANDSHAKE_TIME, self.tls.accept(stream)).await.ok()?.ok()?;
         let chain = tls.get_ref().1.peer_certificates().unwrap_or_default();
         let caller = self.callers.identify(chain, self.clock.current_time()?);
@@ -99,15 +100,18 @@ impl Acceptor {
 #[derive(Clone)]
 pub(super) struct Peer(pub(super) Option<Arc<Caller>>);
 
-pub(super) struct Connection<S> {
-    tls: TlsStream<S>,
+pub(super) struct Connection {
+    tls: TlsStream<Stream>,
     peer: Peer,
     expiry: Option<Pin<Box<Sleep>>>,
     _slot: OwnedSemaphorePermit,
 }
 
-impl<S: Unpin> Connection<S> {
-    fn live_stream(&mut self, context: &mut Context<'_>) -> io::Result<Pin<&mut TlsStream<S>>> {
+impl Connection {
+    fn live_stream(
+        &mut self,
+        context: &mut Context<'_>,
+    ) -> io::Result<Pin<&mut TlsStream<Stream>>> {
         if self.expiry.as_mut().is_some_and(|expiry| expiry.as_mut().poll(context).is_ready()) {
             return Err(io::ErrorKind::TimedOut.into());
         }
@@ -115,7 +119,7 @@ impl<S: Unpin> Connection<S> {
     }
 }
 
-impl<S> Connected for Connection<S> {
+impl Connected for Connection {
     type ConnectInfo = Peer;
 
     fn connect_info(&self) -> Peer {
@@ -123,7 +127,7 @@ impl<S> Connected for Connection<S> {
     }
 }
 
-impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for Connection<S> {
+impl AsyncRead for Connection {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -133,7 +137,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for Connection<S> {
     }
 }
 
-impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Connection<S> {
+impl AsyncWrite for Connection {
     fn poll_write(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,

@@ -14,6 +14,7 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
+use kcs_proto::socket::Listener;
 use kcs_proto::v1::attestation_server::AttestationServer;
 use kcs_proto::v1::custody_server::CustodyServer;
 use kcs_proto::v1::{DESCRIPTORS, MAX_MESSAGE_BYTES};
@@ -26,7 +27,7 @@ use tonic::transport::Server;
 use self::attestation::AttestationService;
 use self::connection::Acceptor;
 use self::custody::CustodyService;
-use crate::{Enclave, Fault, Transport};
+use crate::{Enclave, Fault};
 
 /// The deadline of a call that sets none, and the longest that one may set.
 const MAX_DEADLINE: Duration = Duration::from_secs(30);
@@ -40,7 +41,7 @@ const MAX_ANONYMOUS_MESSAGE_BYTES: usize = 4 << 10;
 /// Returns the future that serves callers.
 pub(crate) async fn serve(
     enclave: Arc<Enclave>,
-    transport: impl Transport,
+    listener: Listener,
 ) -> Result<impl Future<Output = Result<Infallible, Fault>>, Fault> {
     let acceptor = Acceptor::new(&enclave)?;
 
@@ -76,7 +77,7 @@ pub(crate) async fn serve(
         let (sender, connections) = mpsc::channel(1);
         let connections = ReceiverStream::new(connections).map(Ok::<_, Infallible>);
         tokio::select! {
-            never = acceptor.run(transport, sender) => match never {},
+            never = acceptor.run(listener, sender) => match never {},
             ended = router.serve_with_incoming(connections) => {
                 Err(ended.map_or_else(Fault::internal, |()| Fault::internal("the server stopped")))
             }

@@ -36,6 +36,8 @@ trait Machine {
             platform: Self::PLATFORM,
             freshness: Freshness::External,
             time_source: TimeSource::Database,
+            receipt_key: Vec::new(),
+            subject: String::new(),
         };
         change(&mut statement);
         let statement = statement.to_bytes();

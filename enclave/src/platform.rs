@@ -3,7 +3,7 @@
 use std::error::Error;
 
 use async_trait::async_trait;
-use kcs_attestation::TimeSource;
+use kcs_attestation::{Hex, TimeSource};
 use kcs_formats::UnixTime;
 use zeroize::Zeroizing;
 
@@ -25,11 +25,42 @@ pub trait Platform: Send + Sync + 'static {
     /// Evidence of the running code that carries `binding`.
     async fn attest(&self, binding: &[u8; 32]) -> Result<Evidence, PlatformError>;
 
-    /// Encrypts `secret` so that only this code, on this platform, can recover it.
-    async fn seal(&self, secret: &[u8]) -> Result<Vec<u8>, PlatformError>;
+    /// Encrypts `secret`, of at most 64 bytes, so that only this code on this platform recovers it.
+    ///
+    /// `approved` are the measurements that the quorum has approved. A platform that can seal to
+    /// code other than the running one lets those unseal too. The enclave seals anew at each start,
+    /// so the result follows changes such as a firmware update.
+    async fn seal(&self, secret: &[u8], approved: &[Hex]) -> Result<Vec<u8>, PlatformError>;
 
     /// Recovers what [`Platform::seal`] encrypted. The host could not have chosen the result.
     async fn unseal(&self, sealed: &[u8]) -> Result<Zeroizing<Vec<u8>>, PlatformError>;
+
+    /// Where keys can live without ever being in the enclave's memory, if there is such a place.
+    fn key_store(&self) -> Option<&dyn KeyStore> {
+        None
+    }
+}
+
+/// Hardware that makes P-256 keys and signs with them. Its calls block.
+pub trait KeyStore: Send + Sync {
+    /// Makes a key that signs only when it is given `secret`.
+    fn generate(&self, secret: &[u8; 32]) -> Result<ResidentKey, PlatformError>;
+
+    /// Signs a SHA-256 hash with the key in `blob`. Returns `r` and `s`, 32 bytes each.
+    fn sign(
+        &self,
+        blob: &[u8],
+        secret: &[u8; 32],
+        hash: &[u8; 32],
+    ) -> Result<[u8; 64], PlatformError>;
+}
+
+/// A key that only its [`KeyStore`] can use.
+pub struct ResidentKey {
+    /// The uncompressed point.
+    pub public_key: Vec<u8>,
+    /// The private part as the hardware protects it, after a format version.
+    pub blob: Vec<u8>,
 }
 
 /// What a platform says about the code that it runs.

@@ -1,0 +1,3 @@
+//! The production enclave.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! Images, the production host and machine checks.

@@ -1,0 +1,1 @@
+//! AWS Nitro Enclaves as a platform of KCS.

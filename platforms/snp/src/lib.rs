@@ -1,0 +1,1 @@
+//! AMD SEV-SNP as a platform of KCS.

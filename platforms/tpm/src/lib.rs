@@ -1,0 +1,1 @@
+//! TPM 2.0 as a platform of KCS.

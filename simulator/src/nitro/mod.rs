@@ -1,0 +1,1 @@
+//! A Nitro Secure Module and a KMS.

@@ -1,0 +1,1 @@
+//! An SEV-SNP guest device.

@@ -1,0 +1,1 @@
+//! One story on every platform.

@@ -1,0 +1,1 @@
+//! The service as wallet servers use it.

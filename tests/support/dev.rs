@@ -1,0 +1,149 @@
+//! A `kcs dev` of a test's own, and the `kcs` command.
+
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Output, Stdio};
+
+use kcs_client::{Client, Config, WalletCalls};
+use rustix::process::{Pid, Signal, kill_process_group};
+use serde_json::Value;
+use tempfile::TempDir;
+
+/// Dropping it kills its processes and removes its files.
+pub(crate) struct Dev {
+    scratch: TempDir,
+    host: Option<Child>,
+    /// The base URL of discovery.
+    pub(crate) http: String,
+}
+
+impl Dev {
+    pub(crate) fn start(arguments: &[&str]) -> Self {
+        let mut dev = Self::stopped();
+        dev.restart(arguments).unwrap();
+        dev
+    }
+
+    /// An empty scratch folder, with nothing running yet.
+    pub(crate) fn stopped() -> Self {
+        Self { scratch: TempDir::new().unwrap(), host: None, http: String::new() }
+    }
+
+    /// Kills what runs and starts again. A start that fails gives its exit code and its errors.
+    pub(crate) fn restart(&mut self, arguments: &[&str]) -> Result<(), (i32, String)> {
+        self.kill();
+        let host = command(self.scratch.path())
+            .args(["dev", "--dir", "state"])
+            .args(arguments)
+            .stdout(Stdio::piped())
+            .stderr(File::create(self.path("log")).unwrap())
+            .process_group(0)
+            .spawn();
+        let host = self.host.insert(host.unwrap());
+        let mut line = String::new();
+        BufReader::new(host.stdout.as_mut().unwrap()).read_line(&mut line).unwrap();
+        if !line.starts_with("ready") {
+            return Err((host.wait().unwrap().code().unwrap(), self.log()));
+        }
+        self.http = line.split(' ').find_map(|word| word.strip_prefix("http=")).unwrap().into();
+        Ok(())
+    }
+
+    /// Sends SIGKILL to the whole process group.
+    pub(crate) fn kill(&mut self) {
+        if let Some(mut host) = self.host.take() {
+            let _ = kill_process_group(Pid::from_child(&host), Signal::KILL);
+            host.wait().unwrap();
+        }
+    }
+
+    pub(crate) fn host_pid(&self) -> Pid {
+        Pid::from_child(self.host.as_ref().unwrap())
+    }
+
+    pub(crate) fn enclave_pid(&self) -> Pid {
+        let text = fs::read_to_string(self.path("state/enclave.pid")).unwrap();
+        Pid::from_raw(text.trim().parse().unwrap()).unwrap()
+    }
+
+    /// What host and enclave have logged since the last start.
+    pub(crate) fn log(&self) -> String {
+        fs::read_to_string(self.path("log")).unwrap()
+    }
+
+    /// A path in the scratch folder, where commands run. The service's own folder is `state`.
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.scratch.path().join(name)
+    }
+
+    pub(crate) fn write(&self, name: &str, contents: impl AsRef<[u8]>) {
+        fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
+        fs::write(self.path(name), contents).unwrap();
+    }
+
+    /// A `kcs` that runs in the scratch folder with this service's config.
+    pub(crate) fn command(&self) -> Command {
+        let mut command = command(self.scratch.path());
+        command.env("KCS_CONFIG", self.path("state/client.toml"));
+        command
+    }
+
+    /// Runs `kcs --json` with the words of `line`.
+    pub(crate) fn kcs(&self, line: &str) -> Ran {
+        Ran(self.command().arg("--json").args(line.split_whitespace()).output().unwrap())
+    }
+
+    pub(crate) fn config(&self) -> Config {
+        Config::load(self.path("state/client.toml")).unwrap()
+    }
+
+    pub(crate) async fn connect(&self) -> (Client, WalletCalls) {
+        let config = self.config();
+        let client = Client::connect(&config).await.unwrap();
+        let wallet = client.wallet(config.wallet.unwrap());
+        (client, wallet)
+    }
+}
+
+impl Drop for Dev {
+    fn drop(&mut self) {
+        self.kill();
+    }
+}
+
+/// A finished `kcs --json`.
+#[must_use]
+pub(crate) struct Ran(pub(crate) Output);
+
+impl Ran {
+    /// The printed object, if the exit code is `code`.
+    #[track_caller]
+    pub(crate) fn exits(self, code: i32) -> Value {
+        let [out, errors] =
+            [&self.0.stdout, &self.0.stderr].map(|text| String::from_utf8_lossy(text));
+        assert_eq!(self.0.status.code(), Some(code), "{out}{errors}");
+        serde_json::from_str(&out).unwrap()
+    }
+
+    /// The string under `key`, from a command that succeeded.
+    #[track_caller]
+    pub(crate) fn get(self, key: &str) -> String {
+        self.exits(0)[key].as_str().unwrap().to_owned()
+    }
+
+    /// The message of a refusal with this code and rule.
+    #[track_caller]
+    pub(crate) fn refused(self, code: &str, rule: &str) -> String {
+        let error = &self.exits(3)["error"];
+        assert_eq!([&error["code"], &error["rule"]], [code, rule], "{error}");
+        error["message"].as_str().unwrap().to_owned()
+    }
+}
+
+fn command(folder: &Path) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_kcs"));
+    command.current_dir(folder).env("TMPDIR", folder).env_remove("KCS_CONFIG").stdin(Stdio::null());
+    command
+}

@@ -1,0 +1,1 @@
+//! The TPM platform on swtpm.
