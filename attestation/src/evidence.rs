@@ -37,6 +37,12 @@ impl Verifier<'_> {
         Ok(claims)
     }
 
+    /// Whether the expectations opt in to `root`, the fingerprint of no vendor's certificate.
+    #[cfg(feature = "hardware")]
+    pub(crate) fn accepts_simulated(&self, root: &Hex) -> bool {
+        self.expected.simulated_vendor_root.as_ref() == Some(root)
+    }
+
     fn authenticate(&self, evidence: &[u8]) -> Result<Claims, Error> {
         Error::limit("bytes of evidence", evidence.len(), MAX_EVIDENCE_BYTES)?;
         if evidence.starts_with(simulator::LABEL) {

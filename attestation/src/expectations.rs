@@ -16,6 +16,10 @@ pub struct Expectations {
     /// The Ed25519 public key of a simulator to accept. The simulator protects nothing.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub simulator_root: Option<Hex>,
+    /// The SHA-256 of a root certificate to accept as if it were AWS's, or AMD's for Genoa. It is
+    /// for simulated Nitro and SEV-SNP devices, which protect nothing.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub simulated_vendor_root: Option<Hex>,
     /// The accepted code. A live peer needs at least one.
     ///
     /// On Nitro an entry is PCR0 or, better, PCR0, PCR1 and PCR2 one after another.

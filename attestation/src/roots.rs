@@ -3,6 +3,7 @@
 /// SHA-256, in hex, of the DER of each trusted root certificate.
 ///
 /// The type is private so that only this crate's tests can put other roots in their place.
+/// Others can only add a `simulated_vendor_root`.
 #[derive(Clone, Copy)]
 #[cfg_attr(not(feature = "hardware"), expect(dead_code))]
 pub(crate) struct Roots {

@@ -26,7 +26,7 @@ pub(super) fn authenticate(
     let bundle = document.ca_bundle.iter().map(|der| Certificate::parse(der));
     let bundle = bundle.collect::<Result<Vec<_>, _>>()?;
     let root = bundle.first().ok_or(Error::Missing("its CA bundle"))?.fingerprint();
-    if root.to_string() != verifier.roots.nitro {
+    if root.to_string() != verifier.roots.nitro && !verifier.accepts_simulated(&root) {
         return Err(Error::UntrustedRoot { expected: "the AWS Nitro Enclaves root", found: root });
     }
     let path: Vec<_> = iter::once(&leaf).chain(bundle.iter().rev()).collect();
