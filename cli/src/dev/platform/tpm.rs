@@ -16,7 +16,7 @@ mod present {
     use kcs_simulator::swtpm::{self, Swtpm};
     use kcs_tpm::Tpm;
 
-    use crate::dev::platform::{Machine, PoweredOn};
+    use crate::dev::platform::{Kind, Machine, PoweredOn};
     use crate::failure::Failure;
 
     /// All that boot code extends and nothing resets, except 10, which Linux extends as it runs.
@@ -51,7 +51,7 @@ mod present {
     }
 
     pub(crate) async fn extend_pcr(machine: &Machine, index: u8) -> Result<(), Failure> {
-        let refusal = if machine.choice.platform != super::super::Kind::Tpm {
+        let refusal = if machine.choice.platform != Kind::Tpm {
             "this service has no PCRs; start `kcs dev` with --platform tpm".to_owned()
         } else if machine.choice.tcti.is_some() {
             "kcs extends no PCR of a TPM that --tcti names; use tpm2_pcrextend".to_owned()
