@@ -1,0 +1,38 @@
+//! The documents name only what exists.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use kcs_client::Code;
+
+#[test]
+fn each_promise_names_tests_that_exist() {
+    let page = read("docs/security.md");
+    let promises = page.split("\n### ").skip(1);
+    let promises = promises.map(|section| section.split("\n## ").next().unwrap());
+    let counts: Vec<_> = promises.map(|promise| test_names(promise).count()).collect();
+    assert!(counts.len() >= 8 && !counts.contains(&0), "{counts:?}");
+    for (file, name) in test_names(&page) {
+        let source = read(&format!("tests/{}.rs", file.replace("::", "/")));
+        let starts = [format!("test]\nfn {name}("), format!("test]\nasync fn {name}(")];
+        assert!(starts.iter().any(|start| source.contains(start)), "{file} has no test {name}");
+    }
+}
+
+#[test]
+fn the_api_page_lists_every_error_code() {
+    let page = read("docs/api.md");
+    for code in Code::ALL {
+        assert!(page.contains(&format!("| `{}` |", code.as_str())), "{code:?}");
+    }
+}
+
+/// The module and the function of each `path::to::test` in code spans.
+fn test_names(text: &str) -> impl Iterator<Item = (&str, &str)> {
+    text.split('`').skip(1).step_by(2).filter_map(|span| span.rsplit_once("::"))
+}
+
+fn read(name: &str) -> String {
+    let path: PathBuf = Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(name);
+    fs::read_to_string(path).unwrap_or_else(|cause| panic!("{name}: {cause}"))
+}

@@ -1,0 +1,159 @@
+//! A host that alters what it stores.
+
+use std::collections::BTreeMap;
+use std::fs;
+
+use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
+
+use super::harness::uses;
+use crate::support::dev::Dev;
+
+const ENTRIES: TableDefinition<(u32, u64, &[u8]), &[u8]> = TableDefinition::new("entries");
+const ANCHORS: TableDefinition<u32, &[u8]> = TableDefinition::new("anchors");
+const STORE: &str = "state/store.redb";
+
+#[test]
+fn a_changed_dropped_or_moved_entry_stops_the_enclave() {
+    let (mut dev, rows) = used_up();
+    let keys: Vec<_> = rows.entries.keys().filter(|key| key.0 == rows.wallet_log()).collect();
+    let [first, .., before, last] = keys[..] else { panic!("{keys:?}") };
+    let control = rows.entries.keys().next().unwrap();
+    for key in [control, first, before, last] {
+        assert_caught(&mut dev, &rows, |rows| flip(rows.entries.get_mut(key).unwrap()));
+        assert_caught(&mut dev, &rows, |rows| drop(rows.entries.remove(key)));
+    }
+    for other in [before, control] {
+        assert_caught(&mut dev, &rows, |rows| swap(&mut rows.entries, last, other));
+    }
+    assert_caught(&mut dev, &rows, |rows| rows.entries.retain(|key, _| key.0 != last.0));
+    assert_recovers(&mut dev, &rows);
+}
+
+#[test]
+fn a_changed_dropped_or_moved_anchor_stops_the_enclave() {
+    let (mut dev, rows) = used_up();
+    let log = rows.wallet_log();
+    for log in [0, log] {
+        assert_caught(&mut dev, &rows, |rows| flip(rows.anchors.get_mut(&log).unwrap()));
+        assert_caught(&mut dev, &rows, |rows| drop(rows.anchors.remove(&log)));
+    }
+    assert_caught(&mut dev, &rows, |rows| swap(&mut rows.anchors, &log, &(log % 2 + 1)));
+    assert_caught(&mut dev, &rows, |rows| {
+        rows.anchors.remove(&log);
+        rows.entries.retain(|key, _| key.0 != log);
+    });
+    assert_recovers(&mut dev, &rows);
+}
+
+#[test]
+fn an_old_anchor_or_an_old_log_stops_the_enclave() {
+    let (mut dev, old) = used_up();
+    dev.restart(&[]).unwrap();
+    dev.kcs("agent create").exits(0);
+    dev.kill();
+    let rows = Rows::read(&dev);
+    assert_caught(&mut dev, &rows, |rows| rows.anchors.clone_from(&old.anchors));
+    assert_caught(&mut dev, &rows, |rows| rows.entries.clone_from(&old.entries));
+    assert_recovers(&mut dev, &rows);
+}
+
+#[test]
+fn a_missing_or_foreign_store_never_starts_afresh() {
+    let ((mut dev, _), (other, _)) = (used_up(), used_up());
+    let genuine = fs::read(dev.path(STORE)).unwrap();
+    fs::remove_file(dev.path(STORE)).unwrap();
+    let (code, errors) = dev.restart(&[]).unwrap_err();
+    assert!(code == 1 && errors.contains("store"), "{code}: {errors}");
+
+    for contents in [&[][..], &genuine[..genuine.len() / 2], &fs::read(other.path(STORE)).unwrap()]
+    {
+        dev.write(STORE, contents);
+        assert_eq!(dev.restart(&[]).unwrap_err().0, 1);
+    }
+    dev.write(STORE, genuine);
+    dev.restart(&[]).unwrap();
+    dev.buy("mandate", 1).refused("LIMIT_EXCEEDED", "max_uses");
+}
+
+/// A stopped service, whose latest record used up the mandate in the file `mandate`.
+fn used_up() -> (Dev, Rows) {
+    let mut dev = Dev::start(&[]);
+    dev.issue_mandate("mandate", uses(1));
+    dev.buy("mandate", 1).exits(0);
+    dev.kill();
+    let rows = Rows::read(&dev);
+    (dev, rows)
+}
+
+#[track_caller]
+fn assert_caught(dev: &mut Dev, genuine: &Rows, alter: impl FnOnce(&mut Rows)) {
+    let mut rows = genuine.clone();
+    alter(&mut rows);
+    rows.write(dev);
+    let (code, errors) = dev.restart(&[]).unwrap_err();
+    assert!(code == 1 && errors.contains("the store was altered"), "{code}: {errors}");
+}
+
+/// The control: rewriting the tables is not itself what stops the enclave.
+#[track_caller]
+fn assert_recovers(dev: &mut Dev, genuine: &Rows) {
+    genuine.write(dev);
+    dev.restart(&[]).unwrap();
+    dev.buy("mandate", 1).refused("LIMIT_EXCEEDED", "max_uses");
+}
+
+fn flip(blob: &mut [u8]) {
+    blob[blob.len() / 2] ^= 1;
+}
+
+fn swap<K: Ord + Clone>(rows: &mut BTreeMap<K, Vec<u8>>, one: &K, other: &K) {
+    let displaced = rows.insert(one.clone(), rows[other].clone()).unwrap();
+    rows.insert(other.clone(), displaced);
+}
+
+#[derive(Clone, Default)]
+struct Rows {
+    /// By log, sequence and hash.
+    entries: BTreeMap<(u32, u64, Vec<u8>), Vec<u8>>,
+    anchors: BTreeMap<u32, Vec<u8>>,
+}
+
+impl Rows {
+    fn read(dev: &Dev) -> Self {
+        let database = Database::open(dev.path(STORE)).unwrap();
+        let (transaction, mut rows) = (database.begin_read().unwrap(), Self::default());
+        for row in transaction.open_table(ENTRIES).unwrap().iter().unwrap() {
+            let (key, blob) = row.unwrap();
+            let (log, sequence, hash) = key.value();
+            rows.entries.insert((log, sequence, hash.into()), blob.value().into());
+        }
+        for row in transaction.open_table(ANCHORS).unwrap().iter().unwrap() {
+            let (log, blob) = row.unwrap();
+            rows.anchors.insert(log.value(), blob.value().into());
+        }
+        rows
+    }
+
+    fn write(&self, dev: &Dev) {
+        let database = Database::open(dev.path(STORE)).unwrap();
+        let transaction = database.begin_write().unwrap();
+        transaction.delete_table(ENTRIES).unwrap();
+        transaction.delete_table(ANCHORS).unwrap();
+        {
+            let mut entries = transaction.open_table(ENTRIES).unwrap();
+            for ((log, sequence, hash), blob) in &self.entries {
+                entries.insert((*log, *sequence, hash.as_slice()), blob.as_slice()).unwrap();
+            }
+            let mut anchors = transaction.open_table(ANCHORS).unwrap();
+            for (log, blob) in &self.anchors {
+                anchors.insert(log, blob.as_slice()).unwrap();
+            }
+        }
+        transaction.commit().unwrap();
+    }
+
+    /// The longest log but the control log, which is 0.
+    fn wallet_log(&self) -> u32 {
+        self.entries.keys().filter(|key| key.0 != 0).max_by_key(|key| key.1).unwrap().0
+    }
+}
