@@ -1,4 +1,5 @@
 //! The TPM platform on swtpm. Run these with `--features tpm`.
+#![cfg(test)]
 
 #[cfg(feature = "tpm")]
 mod bench;
