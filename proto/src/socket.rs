@@ -1,17 +1,40 @@
 //! The sockets between a host and its enclave.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+use std::time::Duration;
 use std::{fmt, fs, io};
 
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{UnixListener, UnixStream};
+#[cfg(target_os = "linux")]
+use tokio_vsock::{VMADDR_CID_ANY, VsockAddr, VsockListener, VsockStream};
+
+/// The bridge never answers for a guest that is not running.
+const BRIDGE_TIMEOUT: Duration = Duration::from_secs(5);
+const MAX_BRIDGE_ANSWER_BYTES: usize = "OK 4294967295\n".len();
 
 /// Where one side listens and the other connects.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Address {
-    /// For an enclave that shares a kernel with its host.
+    /// `unix:PATH`, for an enclave that shares a kernel with its host.
     Unix(PathBuf),
+    /// `vsock:CID:PORT`, for an enclave in a virtual machine.
+    Vsock {
+        /// Always the other side's. A listener hangs up on any other machine.
+        cid: u32,
+        /// The listener's port.
+        port: u32,
+    },
+    /// `vsock-unix:PATH:PORT`, the host's end of a vsock that `vhost-device-vsock` bridges to Unix
+    /// sockets. The guest knows such a host as CID 2.
+    VsockOverUnix {
+        /// The bridge's `--uds-path`.
+        path: PathBuf,
+        /// The listener's port.
+        port: u32,
+    },
 }
 
 impl Address {
@@ -19,21 +42,59 @@ impl Address {
     pub async fn connect(&self) -> io::Result<Stream> {
         match self {
             Self::Unix(path) => Ok(Box::new(UnixStream::connect(path).await?)),
+            #[cfg(target_os = "linux")]
+            Self::Vsock { cid, port } => {
+                Ok(Box::new(VsockStream::connect(VsockAddr::new(*cid, *port)).await?))
+            }
+            #[cfg(not(target_os = "linux"))]
+            Self::Vsock { .. } => Err(io::Error::other("vsock needs Linux")),
+            Self::VsockOverUnix { path, port } => {
+                let dialled = tokio::time::timeout(BRIDGE_TIMEOUT, dial_guest(path, *port));
+                Ok(Box::new(dialled.await??))
+            }
         }
     }
 
     /// Listens here, in place of any socket that an earlier process left behind.
     pub fn listen(&self) -> io::Result<Listener> {
-        use std::os::unix::fs::FileTypeExt;
-
         match self {
-            Self::Unix(path) => {
-                if path.symlink_metadata().is_ok_and(|found| found.file_type().is_socket()) {
-                    fs::remove_file(path)?;
-                }
-                UnixListener::bind(path).map(Listener)
+            Self::Unix(path) => listen_at(path),
+            #[cfg(target_os = "linux")]
+            Self::Vsock { cid, port } => {
+                let listener = VsockListener::bind(VsockAddr::new(VMADDR_CID_ANY, *port))?;
+                Ok(Listener(Bound::Vsock { listener, peer: *cid }))
+            }
+            #[cfg(not(target_os = "linux"))]
+            Self::Vsock { .. } => Err(io::Error::other("vsock needs Linux")),
+            Self::VsockOverUnix { path, port } => {
+                let mut path = path.clone();
+                path.as_mut_os_string().push(format!("_{port}"));
+                listen_at(&path)
             }
         }
+    }
+}
+
+impl FromStr for Address {
+    type Err = InvalidAddress;
+
+    fn from_str(text: &str) -> Result<Self, InvalidAddress> {
+        let path = |path: &str| (!path.is_empty()).then(|| PathBuf::from(path));
+        // The kernel reads the largest value as "any".
+        let number = |digits: &str| digits.parse().ok().filter(|&number| number != u32::MAX);
+        let parse = || match text.split_once(':')? {
+            ("unix", rest) => path(rest).map(Self::Unix),
+            ("vsock", rest) => {
+                let (cid, port) = rest.split_once(':')?;
+                Some(Self::Vsock { cid: number(cid)?, port: number(port)? })
+            }
+            ("vsock-unix", rest) => {
+                let (bridge, port) = rest.rsplit_once(':')?;
+                Some(Self::VsockOverUnix { path: path(bridge)?, port: number(port)? })
+            }
+            _ => None,
+        };
+        parse().ok_or(InvalidAddress(()))
     }
 }
 
@@ -41,17 +102,41 @@ impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Unix(path) => write!(f, "unix:{}", path.display()),
+            Self::Vsock { cid, port } => write!(f, "vsock:{cid}:{port}"),
+            Self::VsockOverUnix { path, port } => write!(f, "vsock-unix:{}:{port}", path.display()),
         }
     }
 }
 
+/// Text that is no [`Address`].
+#[derive(Debug)]
+pub struct InvalidAddress(());
+
+impl fmt::Display for InvalidAddress {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a socket is unix:PATH, vsock:CID:PORT or vsock-unix:PATH:PORT")
+    }
+}
+
+impl std::error::Error for InvalidAddress {}
+
 /// A listening socket.
-pub struct Listener(UnixListener);
+pub struct Listener(Bound);
 
 impl Listener {
     /// Waits for the next connection.
     pub async fn accept(&self) -> io::Result<Stream> {
-        Ok(Box::new(self.0.accept().await?.0))
+        match &self.0 {
+            Bound::Unix(listener) => Ok(Box::new(listener.accept().await?.0)),
+            #[cfg(target_os = "linux")]
+            Bound::Vsock { listener, peer } => loop {
+                // A parent may run other enclaves, which get neither our store nor our credentials.
+                let (stream, from) = listener.accept().await?;
+                if from.cid() == *peer {
+                    return Ok(Box::new(stream));
+                }
+            },
+        }
     }
 }
 
@@ -62,3 +147,37 @@ pub type Stream = Box<dyn Duplex>;
 pub trait Duplex: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
 
 impl<S: AsyncRead + AsyncWrite + Send + Sync + Unpin> Duplex for S {}
+
+enum Bound {
+    Unix(UnixListener),
+    #[cfg(target_os = "linux")]
+    Vsock {
+        listener: VsockListener,
+        peer: u32,
+    },
+}
+
+fn listen_at(path: &Path) -> io::Result<Listener> {
+    use std::os::unix::fs::FileTypeExt;
+
+    if path.symlink_metadata().is_ok_and(|found| found.file_type().is_socket()) {
+        fs::remove_file(path)?;
+    }
+    Ok(Listener(Bound::Unix(UnixListener::bind(path)?)))
+}
+
+async fn dial_guest(bridge: &Path, port: u32) -> io::Result<UnixStream> {
+    let mut stream = UnixStream::connect(bridge).await?;
+    stream.write_all(format!("CONNECT {port}\n").as_bytes()).await?;
+    // Byte by byte, because what follows the line is the guest's.
+    let mut answer = Vec::new();
+    while answer.len() < MAX_BRIDGE_ANSWER_BYTES && !answer.ends_with(b"\n") {
+        let Ok(byte) = stream.read_u8().await else { break };
+        answer.push(byte);
+    }
+    if answer.starts_with(b"OK ") && answer.ends_with(b"\n") {
+        return Ok(stream);
+    }
+    let cause = format!("the guest accepts no connection on port {port}");
+    Err(io::Error::new(io::ErrorKind::ConnectionRefused, cause))
+}

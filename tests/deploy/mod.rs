@@ -1,1 +1,3 @@
 //! Images, the production host and `kcs doctor`.
+
+mod sockets;
