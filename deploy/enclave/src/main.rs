@@ -1,3 +1,85 @@
-//! The production enclave.
+//! The production enclave: process 1 of a Nitro or SEV-SNP image, or a process beside a TPM.
 
-fn main() {}
+#[cfg(target_os = "linux")]
+mod init;
+
+use std::error::Error;
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::Path;
+use std::process::ExitCode;
+
+use kcs_launch::supervision::{self, Order, Report, Supervisor};
+use kcs_launch::{Config, MAX_CONFIG_BYTES, Sockets};
+
+fn main() -> ExitCode {
+    tracing_subscriber::fmt().with_writer(io::stderr).with_target(false).init();
+    #[cfg(target_os = "linux")]
+    if init::booted_from_image() {
+        let code = exit_code(boot(), 1);
+        init::end_machine();
+        return code;
+    }
+
+    match std::env::args_os().skip(1).collect::<Vec<_>>().as_slice() {
+        [flag, path] if flag == "--config" => match read_config(path.as_ref()) {
+            Ok(config) => exit_code(block_on(run(&config)), 1),
+            Err(cause) => exit_code(Err(cause), 2),
+        },
+        _ => exit_code(Err("usage: kcs-enclave --config FILE".into()), 2),
+    }
+}
+
+#[cfg(target_os = "linux")]
+fn boot() -> Result<(), Box<dyn Error>> {
+    init::prepare_machine()?;
+    let config = read_config(kcs_launch::layout::CONFIG.as_ref())?;
+    block_on(async {
+        if let kcs_launch::Hardware::Nitro { .. } = config.platform {
+            init::heartbeat(&config.sockets.supervisor).await?;
+        }
+        run(&config).await
+    })
+}
+
+async fn run(config: &Config) -> Result<(), Box<dyn Error>> {
+    let address = &config.sockets.supervisor;
+    let (supervisor, order) = Supervisor::greet(address)
+        .await
+        .map_err(|cause| format!("no `kcs host` answers at {address}: {cause}"))?;
+    let report = obey(config, order).await.unwrap_or_else(Report::failure);
+    supervisor.report(&report).await;
+    report.fault.map_or(Ok(()), |fault| Err(fault.into()))
+}
+
+async fn obey(config: &Config, order: Order) -> Result<Report, Box<dyn Error>> {
+    let Sockets { link, callers, egress, .. } = &config.sockets;
+    let device = config.platform.open(egress.as_ref(), order.certificates).await?;
+    if let Some(nonce) = order.self_test {
+        return Ok(supervision::self_test(&device, &nonce).await);
+    }
+    kcs_enclave::run(device.platform, link, callers).await?;
+    Ok(Report::default())
+}
+
+fn read_config(path: &Path) -> Result<Config, Box<dyn Error>> {
+    let read = || -> Result<_, Box<dyn Error>> {
+        let text = io::read_to_string(File::open(path)?.take(MAX_CONFIG_BYTES as u64 + 1))?;
+        Ok(Config::parse(&text)?)
+    };
+    read().map_err(|cause| format!("{}: {cause}", path.display()).into())
+}
+
+fn block_on(task: impl Future<Output = Result<(), Box<dyn Error>>>) -> Result<(), Box<dyn Error>> {
+    let runtime = tokio::runtime::Runtime::new()?;
+    let outcome = runtime.block_on(task);
+    // A device call that hangs must not keep a stopped enclave alive.
+    runtime.shutdown_background();
+    outcome
+}
+
+fn exit_code(outcome: Result<(), Box<dyn Error>>, on_failure: u8) -> ExitCode {
+    let Err(cause) = outcome else { return ExitCode::SUCCESS };
+    eprintln!("kcs-enclave: {cause}");
+    ExitCode::from(on_failure)
+}

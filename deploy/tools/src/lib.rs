@@ -1,1 +1,3 @@
-//! Images, the production host and machine checks.
+//! What runs on real machines beside the enclave.
+
+pub mod image;

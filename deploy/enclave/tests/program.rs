@@ -1,0 +1,85 @@
+//! The built `kcs-enclave`, as an ordinary process.
+
+#![cfg(test)]
+
+use std::fs;
+use std::process::{Output, Stdio};
+
+use kcs_launch::supervision::{MAX_MESSAGE_BYTES, Order, Report};
+use kcs_proto::frame;
+use kcs_proto::socket::Address;
+use tempfile::TempDir;
+use tokio::process::{Child, Command};
+
+const PROGRAM: &str = env!("CARGO_BIN_EXE_kcs-enclave");
+const SOCKETS: &str = "[sockets]\nlink = 'unix:link'\ncallers = 'unix:callers'\n\
+                       supervisor = 'unix:supervisor'\n";
+const ABSENT_TPM: &str = "[platform.tpm]\ntcti = 'device:absent'\npcrs = [7]\n";
+
+#[tokio::test]
+async fn no_simulator_is_linked() {
+    let tree = "tree --locked --offline --package kcs-enclave-bin --edges normal --prefix none";
+    let tree = Command::new(env!("CARGO")).args(tree.split(' ')).output().await.unwrap();
+    assert!(tree.status.success(), "{}", String::from_utf8_lossy(&tree.stderr));
+    let tree = String::from_utf8(tree.stdout).unwrap();
+    let links = |name| tree.lines().any(|line| line.split(' ').next() == Some(name));
+    assert!(links("kcs-nitro") && links("kcs-snp"), "{tree}");
+    assert!(!links("kcs-simulator") && !links("kcs-host") && !links("tss-esapi"), "{tree}");
+
+    // A test build keeps the names of its functions, whichever features are on.
+    let program = fs::read(PROGRAM).unwrap();
+    let program = String::from_utf8_lossy(&program);
+    assert!(program.contains("kcs_nitro") && !program.contains("kcs_simulator"));
+}
+
+#[tokio::test]
+async fn a_missing_device_stops_it_and_the_host_learns_why() {
+    let folder = TempDir::new().unwrap();
+    let listener = Address::Unix(folder.path().join("supervisor")).listen().unwrap();
+    let enclave = start(&folder, &format!("\u{feff}{ABSENT_TPM}{SOCKETS}").replace('\n', "\r\n"));
+    let mut stream = listener.accept().await.unwrap();
+    frame::write(&mut stream, &Order::default()).await.unwrap();
+    let report: Report = frame::read(&mut stream, MAX_MESSAGE_BYTES).await.unwrap();
+    drop(stream);
+
+    let fault = report.fault.unwrap();
+    let cause = if cfg!(feature = "tpm") { "turn the TPM on" } else { "--features tpm" };
+    assert!(fault.starts_with("the platform cannot start: ") && fault.contains(cause), "{fault}");
+    assert!(errors(enclave, 1).await.contains(&fault));
+}
+
+#[tokio::test]
+async fn without_a_host_it_says_where_it_looked() {
+    let folder = TempDir::new().unwrap();
+    let errors = errors(start(&folder, &format!("{ABSENT_TPM}{SOCKETS}")), 1).await;
+    assert!(errors.contains("no `kcs host` answers at unix:supervisor"), "{errors}");
+}
+
+#[tokio::test]
+async fn a_config_names_exactly_one_real_platform() {
+    let folder = TempDir::new().unwrap();
+    for (platform, cause) in [
+        (String::new(), "missing field `platform`"),
+        ("[platform.sim]\n".to_owned(), "unknown variant `sim`"),
+        (format!("[platform.snp]\n{ABSENT_TPM}"), "exactly 1"),
+        (format!("{ABSENT_TPM}fallback = 'sim'\n"), "fallback"),
+        ("#\n".repeat(40_000), "over the limit"),
+    ] {
+        let errors = errors(start(&folder, &format!("{platform}{SOCKETS}")), 2).await;
+        assert!(errors.contains("enclave.toml: ") && errors.contains(cause), "{errors}");
+    }
+}
+
+fn start(folder: &TempDir, config: &str) -> Child {
+    fs::write(folder.path().join("enclave.toml"), config).unwrap();
+    let mut command = Command::new(PROGRAM);
+    command.args(["--config", "enclave.toml"]).current_dir(folder).stderr(Stdio::piped());
+    command.kill_on_drop(true).spawn().unwrap()
+}
+
+async fn errors(enclave: Child, code: i32) -> String {
+    let Output { status, stderr, .. } = enclave.wait_with_output().await.unwrap();
+    let errors = String::from_utf8(stderr).unwrap();
+    assert_eq!(status.code(), Some(code), "{errors}");
+    errors
+}
