@@ -73,6 +73,18 @@ mod tests {
     }
 
     #[test]
+    fn a_missing_device_gives_the_cause_and_the_next_step() {
+        // A real guest's device is left alone.
+        if !Path::new("/dev/sev-guest").exists() {
+            let error = Guest::open().err().unwrap().to_string();
+            assert!(
+                error.contains("No such file") && error.contains("sev-guest driver"),
+                "{error}"
+            );
+        }
+    }
+
+    #[test]
     fn an_entry_takes_the_data_and_the_level() {
         let entry = entry("sev_guest\n");
         let answer = read_entry(entry.path(), &[7; 64], 0).unwrap();

@@ -31,8 +31,7 @@ impl Cloud {
     /// Listens on two free ports of loopback. KMS judges requests by `clock`.
     pub async fn start(account: Account, clock: SimulatedClock) -> io::Result<Self> {
         let tls = acceptor(&account).map_err(io::Error::other)?;
-        let secret = random().map_err(io::Error::other)?;
-        let state = Arc::new(State { account, clock, secret, changing: Mutex::default() });
+        let state = Arc::new(State::new(account, clock).map_err(io::Error::other)?);
         let kms = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
         let imds = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
         let (kms_address, imds_address) = (kms.local_addr()?, imds.local_addr()?);
@@ -83,6 +82,10 @@ pub(super) struct State {
 }
 
 impl State {
+    pub(super) fn new(account: Account, clock: SimulatedClock) -> Result<Self, Error> {
+        Ok(Self { account, clock, secret: random()?, changing: Mutex::default() })
+    }
+
     pub(super) fn changing(&self) -> MutexGuard<'_, Changing> {
         self.changing.lock().unwrap_or_else(PoisonError::into_inner)
     }

@@ -165,3 +165,55 @@ fn text<'a>(request: &'a Value, pointer: &str) -> Result<&'a str, Exception> {
 fn bytes(request: &Value, pointer: &str) -> Result<Vec<u8>, Exception> {
     BASE64_STANDARD.decode(text(request, pointer)?).map_err(|_| INVALID)
 }
+
+#[cfg(test)]
+mod tests {
+    use axum::http::Request;
+
+    use super::*;
+    use crate::SimulatedClock;
+
+    fn state(folder: &tempfile::TempDir) -> State {
+        let clock = SimulatedClock::open(&folder.path().join("clock")).unwrap();
+        State::new(Account::open_or_create(folder.path()).unwrap(), clock).unwrap()
+    }
+
+    #[test]
+    fn the_host_cannot_wrap_a_key_that_it_knows() {
+        let folder = tempfile::tempdir().unwrap();
+        let key_id = Account::key_arn("ours").unwrap().to_string();
+        let request = json!({"KeyId": key_id, "KeySpec": "AES_256", "Plaintext": "AA=="});
+        for action in ["Encrypt", "ReEncrypt", "GenerateDataKey", "Decrypt"] {
+            let target = format!("TrentService.{action}");
+            assert_eq!(act(&state(&folder), Some(&target), &request), Err(DENIED), "{action}");
+        }
+    }
+
+    #[test]
+    fn a_request_needs_the_roles_token_and_signature() {
+        let folder = tempfile::tempdir().unwrap();
+        let state = state(&folder);
+        let (role, time) =
+            (state.credentials(0), state.clock.now().to_string().replace(['-', ':'], ""));
+        let authorization = format!(
+            "AWS4-HMAC-SHA256 Credential={}/{time:.8}/simulated-1/kms/aws4_request, \
+             SignedHeaders=host;x-amz-date;x-amz-security-token;x-amz-target, Signature={}",
+            role.access_key_id,
+            "00".repeat(32),
+        );
+        for (authorization, token, exception) in [
+            ("", role.token.as_str(), "IncompleteSignatureException"),
+            (&authorization, "another", "UnrecognizedClientException"),
+            (&authorization, &role.token, "InvalidSignatureException"),
+        ] {
+            let request = Request::post("/")
+                .header("authorization", authorization)
+                .header("host", "127.0.0.1")
+                .header("x-amz-date", &time)
+                .header("x-amz-security-token", token)
+                .header("x-amz-target", "TrentService.Decrypt");
+            let (head, ()) = request.body(()).unwrap().into_parts();
+            assert_eq!(answer(&state, &head, b"{}"), Err(exception));
+        }
+    }
+}
