@@ -6,6 +6,7 @@ use kcs_client::{Client, Code, WalletKey, v1};
 use kcs_formats::jose::Algorithm;
 use kcs_proto::v1::custody_client::CustodyClient;
 use kcs_simulator::{Approver, CallerCa};
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
 use rustls::pki_types::pem::PemObject;
 use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
@@ -112,6 +113,28 @@ async fn only_a_named_caller_under_its_own_tenants_ca_gets_in() {
     let status = anonymous.get_issuer_keys(v1::GetIssuerKeysRequest {}).await.unwrap_err();
     let code = tonic::Code::Unauthenticated;
     stock::assert_status(&status, code, "UNAUTHENTICATED", "client_certificate");
+}
+
+#[tokio::test]
+async fn a_certificate_that_names_two_callers_gets_the_roles_of_neither() {
+    let mut dev = with_policy("", ALLOW_ALL);
+    let other = "batch.acme.example";
+    add_tenant(&dev, "acme", &[(ACME, &["wallets"]), (other, &["payments"])], &[]);
+    let mut ca = CertificateParams::default();
+    ca.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    let ca = CertifiedIssuer::self_signed(ca, KeyPair::generate().unwrap()).unwrap();
+    dev.write("policy/acme/ca.pem", ca.pem());
+    dev.restart(&WITH_POLICY).unwrap();
+
+    let ask = async |names: &[&str]| {
+        let names: Vec<_> = names.iter().map(|name| name.to_string()).collect();
+        let (params, key) = (CertificateParams::new(names).unwrap(), KeyPair::generate().unwrap());
+        dev.write("state/caller.pem", params.signed_by(&key, &ca).unwrap().pem());
+        dev.write("state/caller.key", key.serialize_pem());
+        dev.connect().await.0.issuer_keys().await
+    };
+    ask(&[ACME, "www.acme.example"]).await.unwrap();
+    refusal(ask(&[ACME, other]).await, Code::Unauthenticated, "client_certificate");
 }
 
 #[tokio::test]
