@@ -1,4 +1,5 @@
 //! The service as wallet servers use it.
+#![cfg(test)]
 
 mod harness;
 mod stock;
