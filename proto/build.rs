@@ -9,14 +9,21 @@ use prost::Message;
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=kcs");
 
-    let api = protox::compile(["kcs/v1/attestation.proto", "kcs/v1/custody.proto"], ["."])?;
+    let api = protox::compile(
+        ["kcs/v1/attestation.proto", "kcs/v1/custody.proto", "kcs/v1/operations.proto"],
+        ["."],
+    )?;
     fs::write(PathBuf::from(env::var("OUT_DIR")?).join("kcs.v1.bin"), api.encode_to_vec())?;
     tonic_prost_build::configure()
         .build_transport(false)
+        .btree_map(".")
         .skip_debug([".kcs.v1.ImportAgentKeyRequest"])
         .compile_fds(api)?;
 
     let private = protox::compile(["kcs/link/v1/link.proto", "kcs/ledger/v1/ledger.proto"], ["."])?;
-    tonic_prost_build::configure().btree_map(".").compile_fds(private)?;
+    tonic_prost_build::configure()
+        .btree_map(".")
+        .extern_path(".kcs.v1", "crate::v1")
+        .compile_fds(private)?;
     Ok(())
 }

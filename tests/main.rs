@@ -1,5 +1,8 @@
 //! Whole processes, driven through the command line and the public API.
 
+#![cfg(test)]
+
+mod callers;
 mod deploy;
 mod operators;
 mod platforms;

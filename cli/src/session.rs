@@ -46,10 +46,12 @@ pub(crate) struct Options {
 impl Options {
     pub(crate) fn config(&self) -> Result<Config, Failure> {
         match &self.config {
-            Some(path) if path == Path::new("-") => {
-                Ok(Config::parse(input::text(path)?.as_bytes(), Path::new(""))?)
+            Some(path) => {
+                let text =
+                    input::text(path).map_err(|cause| Failure::Usage(cause.message().into()))?;
+                let config = Config::parse(text.as_bytes(), path.parent().unwrap_or(Path::new("")));
+                config.map_err(|cause| Failure::file(path, cause))
             }
-            Some(path) => Ok(Config::load(path)?),
             None => Err(Failure::Usage(
                 "give --config FILE or set KCS_CONFIG; `kcs dev --dir D` writes D/client.toml"
                     .into(),

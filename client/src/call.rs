@@ -11,12 +11,13 @@ use crate::{Client, Error, random};
 pub struct Call<R> {
     client: Client,
     request: R,
+    receipt: Option<v1::Receipt>,
 }
 
 impl<R: WalletRequest> Call<R> {
     pub(crate) fn new(client: Client, wallet_id: String, mut request: R) -> Self {
         *request.call_mut() = Some(v1::Call { wallet_id, ..v1::Call::default() });
-        Self { client, request }
+        Self { client, request, receipt: None }
     }
 
     /// Replaces the random request id, so that another process can retry the call.
@@ -44,7 +45,18 @@ impl<R: WalletRequest> Call<R> {
         let response: R::Response = self.client.unary(R::PATH, self.request.clone()).await?;
         let unknown =
             || Error::Failed("the response is of a kind that this client does not know".into());
-        response.into_outcome().ok_or_else(unknown)
+        Ok(match response.into_outcome().ok_or_else(unknown)? {
+            Outcome::Done((reply, receipt)) => {
+                self.receipt = Some(receipt);
+                Outcome::Done(reply)
+            }
+            Outcome::StepUp(challenge) => Outcome::StepUp(challenge),
+        })
+    }
+
+    /// The proof that the call is in the ledger, once it is done.
+    pub fn receipt(&self) -> Option<&v1::Receipt> {
+        self.receipt.as_ref()
     }
 
     fn envelope(&mut self) -> &mut v1::Call {

@@ -86,6 +86,15 @@ impl Connector {
 }
 
 async fn attest_once(address: &str, expected: &Expectations) -> Result<Attestation, Error> {
+    Ok(open_anonymously(address, expected, &random::<32>()?).await?.1)
+}
+
+/// A channel with no client certificate, to the very peer that gave the attestation.
+pub(crate) async fn open_anonymously(
+    address: &str,
+    expected: &Expectations,
+    nonce: &[u8],
+) -> Result<(Channel, Attestation), Error> {
     let (stream, tls_key) = tls::connect_anonymously(address).await?;
     // This channel must never dial again: the evidence has to come over the connection above.
     let mut stream = Some(TokioIo::new(stream));
@@ -94,28 +103,29 @@ async fn attest_once(address: &str, expected: &Expectations) -> Result<Attestati
     let channel = endpoint().connect_with_connector(once).await;
     let channel = channel.map_err(|cause| Error::from_transport(&cause))?;
 
-    let nonce = random::<32>()?;
-    let mut service = AttestationClient::new(channel).max_decoding_message_size(MAX_EVIDENCE_BYTES);
-    let response = match service.attest(AttestRequest { nonce: nonce.to_vec() }).await {
-        Ok(response) => response.into_inner(),
-        Err(status) => match Error::from(status) {
-            unavailable @ Error::Unavailable(_) => return Err(unavailable),
-            // Nothing that an unproven peer says may pass for the service's refusal.
-            other => {
-                let message = format!("the peer gave no evidence: {other}");
-                return Err(Error::Attestation { rule: "no_evidence", message });
-            }
-        },
-    };
+    let mut service =
+        AttestationClient::new(channel.clone()).max_decoding_message_size(MAX_EVIDENCE_BYTES);
+    let response =
+        match service.attest(AttestRequest { nonce: nonce.to_vec(), known_revision: None }).await {
+            Ok(response) => response.into_inner(),
+            Err(status) => match Error::from(status) {
+                unavailable @ Error::Unavailable(_) => return Err(unavailable),
+                // Nothing that an unproven peer says may pass for the service's refusal.
+                other => {
+                    let message = format!("the peer gave no evidence: {other}");
+                    return Err(Error::Attestation { rule: "no_evidence", message });
+                }
+            },
+        };
     let attested = kcs_attestation::verify(
         &response.statement,
         &response.evidence,
         &response.certificates,
-        &Session { nonce: &nonce, tls_key: tls_key.0 },
+        &Session { nonce, tls_key: tls_key.0 },
         expected,
         SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(),
     )?;
-    Ok(Attestation { attested, response })
+    Ok((channel, Attestation { attested, response }))
 }
 
 /// The connector supplies the TLS, so tonic is told of none.

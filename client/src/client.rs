@@ -1,5 +1,6 @@
 //! A connection to the service, and the calls that are not about one wallet's contents.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use kcs_formats::{Code, Refusal};
@@ -89,7 +90,7 @@ impl Client {
             return Err(Refusal::new(Code::TooLarge, "size", message).into());
         }
         let deadline = Instant::now() + self.timeout;
-        let attempt = || async {
+        let send = || async {
             let mut request = tonic::Request::new(request.clone());
             request.set_timeout(deadline.saturating_duration_since(Instant::now()));
             let mut grpc =
@@ -97,6 +98,19 @@ impl Client {
             grpc.ready().await.map_err(|cause| Error::from_transport(&cause))?;
             let path = PathAndQuery::from_static(path);
             Ok(grpc.unary(request, path, ProstCodec::default()).await?.into_inner())
+        };
+        let maybe_done = AtomicBool::new(false);
+        let attempt = || async {
+            let outcome = send().await;
+            // After an attempt of unknown outcome, a failure to connect again does not mean "no".
+            match outcome {
+                Err(Error::Unavailable(_)) => maybe_done.store(true, Ordering::Relaxed),
+                Err(cause @ Error::Attestation { .. }) if maybe_done.load(Ordering::Relaxed) => {
+                    return Err(Error::Unavailable(cause.to_string()));
+                }
+                _ => {}
+            }
+            outcome
         };
         let late = |_| Error::Unavailable(format!("no answer in {} s", self.timeout.as_secs()));
         timeout_at(deadline, retry(deadline, attempt)).await.map_err(late)?

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use kcs_attestation::Expectations;
 use kcs_formats::text::{printable, strip_bom};
+use kcs_governance::Charter;
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
@@ -30,10 +31,14 @@ pub struct Config {
     pub wallet: Option<String>,
     /// The folder of a `kcs dev`, whose approver answers `--approve`.
     pub simulator: Option<PathBuf>,
+    /// Where the client remembers the latest epoch and policy revision that it has seen.
+    pub state: Option<PathBuf>,
     /// The recipient that commands release vault keys to.
     pub recipient: Option<RecipientConfig>,
     /// What the service must prove.
     pub attestation: Expectations,
+    /// Operators whose signed updates say which code and policy to accept, from this revision on.
+    pub follow: Option<Charter>,
 }
 
 impl Config {
@@ -51,8 +56,10 @@ impl Config {
             timeout_seconds: default_timeout_seconds(),
             wallet: None,
             simulator: None,
+            state: None,
             recipient: None,
             attestation,
+            follow: None,
         }
     }
 
@@ -80,7 +87,7 @@ impl Config {
             return Err(Error::Config("timeout_seconds must be at least 1".to_owned()));
         }
         let recipient = config.recipient.as_mut().map(|recipient| &mut recipient.private_key);
-        let optional = config.simulator.iter_mut().chain(recipient);
+        let optional = config.simulator.iter_mut().chain(&mut config.state).chain(recipient);
         for path in optional.chain([&mut config.certificate, &mut config.private_key]) {
             *path = folder.join(&*path);
         }
@@ -98,7 +105,7 @@ pub struct RecipientConfig {
     pub private_key: PathBuf,
 }
 
-/// Reads the config, or a file that it names.
+/// Reads the config, or a file that it names, without any byte order mark.
 pub(crate) fn read(path: &Path) -> Result<Vec<u8>, Error> {
     let mut bytes = Vec::new();
     let length =
@@ -106,6 +113,7 @@ pub(crate) fn read(path: &Path) -> Result<Vec<u8>, Error> {
     if length.map_err(|cause| Error::file(path, cause))? as u64 > MAX_FILE_BYTES {
         return Err(Error::file(path, format!("it has over {MAX_FILE_BYTES} bytes")));
     }
+    bytes.drain(..bytes.len() - strip_bom(&bytes).len());
     Ok(bytes)
 }
 

@@ -40,16 +40,13 @@ impl Error {
         Self::Config(format!("{}: {}", path.display(), cause.to_string()))
     }
 
-    /// Finds our own error, or a TLS alert, under the layers that tonic and hyper add.
+    /// Finds our own error, or else the root cause, under the layers that tonic and hyper add.
     pub(crate) fn from_transport(error: &(dyn std::error::Error + 'static)) -> Self {
         let mut cause = error;
         loop {
             let inner = cause.downcast_ref::<std::io::Error>().and_then(|io| io.get_ref());
             if let Some(own) = cause.downcast_ref::<Arc<Self>>() {
                 return Self::clone(own);
-            } else if let Some(rustls::Error::AlertReceived(alert)) = cause.downcast_ref() {
-                let message = format!("the service rejected the client certificate: {alert:?}");
-                return Refusal::new(Code::Unauthenticated, "client_certificate", message).into();
             }
             match inner.map(|inner| inner as _).or(cause.source()) {
                 Some(next) => cause = next,

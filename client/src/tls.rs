@@ -2,8 +2,7 @@
 
 use std::sync::Arc;
 
-use kcs_formats::Digest;
-use kcs_formats::text::strip_bom;
+use kcs_formats::{Code, Digest, Refusal};
 use kcs_proto::v1::SERVER_NAME;
 use rustls::client::Resumption;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
@@ -12,7 +11,10 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
-use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, SignatureScheme};
+use rustls::{
+    AlertDescription, CertificateError, ClientConfig, DigitallySignedStruct, SignatureScheme,
+};
+use tokio::io::AsyncBufReadExt;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use zeroize::Zeroizing;
@@ -37,15 +39,25 @@ pub(crate) async fn connect_pinned(
     key: Digest,
     caller: Arc<CertifiedKey>,
 ) -> Result<Stream, Error> {
-    connect(endpoint, Some(key), Some(caller)).await
+    let mut stream = connect(endpoint, Some(key), Some(caller)).await?;
+    // The verdict on our certificate comes after the handshake, as an alert or as the server's
+    // first bytes. Any later alert is the host's doing, and says nothing of the call.
+    let Err(cause) = stream.fill_buf().await.map(drop) else { return Ok(stream) };
+    match cause.get_ref().and_then(|inner| inner.downcast_ref()) {
+        Some(rustls::Error::AlertReceived(alert)) if *alert != AlertDescription::BadRecordMac => {
+            let message = format!("the service rejected the client certificate: {alert:?}");
+            Err(Refusal::new(Code::Unauthenticated, "client_certificate", message).into())
+        }
+        _ => Err(Error::Unavailable(format!("cannot connect to {endpoint}: {cause}"))),
+    }
 }
 
 pub(crate) fn load_caller(config: &Config) -> Result<Arc<CertifiedKey>, Error> {
     let chain = read(&config.certificate)?;
-    let chain = CertificateDer::pem_slice_iter(strip_bom(&chain)).collect::<Result<Vec<_>, _>>();
+    let chain = CertificateDer::pem_slice_iter(&chain).collect::<Result<Vec<_>, _>>();
     let chain = (chain.ok().filter(|chain| !chain.is_empty()))
         .ok_or_else(|| Error::file(&config.certificate, "it holds no certificate in PEM"))?;
-    let key = PrivateKeyDer::from_pem_slice(strip_bom(&Zeroizing::new(read(&config.private_key)?)))
+    let key = PrivateKeyDer::from_pem_slice(&Zeroizing::new(read(&config.private_key)?))
         .map_err(|_| Error::file(&config.private_key, "it holds no private key in PEM"))?;
     CertifiedKey::from_der(chain, key, &provider()).map(Arc::new).map_err(|cause| {
         Error::file(&config.private_key, format!("it does not fit the certificate: {cause}"))

@@ -1,110 +1,133 @@
-//! From a bare process to an [`Enclave`]: a genesis on the first start, a replay on every other.
+//! From a bare process and a store to an [`Enclave`].
 
-use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, RwLock};
 
-use kcs_formats::pwma;
-use kcs_policies::{Bundle, Files};
-use kcs_proto::ledger::{Genesis, PolicyFile, record};
-use kcs_proto::link::{Boot, Publication, PublishedTenant, ReadBoot, boot, request, response};
+use kcs_attestation::{Statement, binding};
+use kcs_formats::{Code, Refusal};
+use kcs_policies::Bundle;
+use kcs_proto::ledger::Roots;
+use kcs_proto::link::{ReadBoot, request, response};
+use kcs_proto::v1::AttestResponse;
+use prost::Message;
+use tokio::sync::Semaphore;
 
 use crate::clock::Clock;
-use crate::keys::{RootKey, TenantKeyring};
-use crate::ledger::{self, Committer, Start};
+use crate::keys::{KeyError, Keychain, LatestRoot, RootKeys};
+use crate::ledger::{self, Backend, Committer, Start};
 use crate::link::{Link, out_of_turn};
+use crate::meter::Meter;
 use crate::platform::Platform;
-use crate::state::Control;
-use crate::{Enclave, Fault, server};
+use crate::regime::Regime;
+use crate::report::Reporter;
+use crate::{Enclave, Fault};
 
-/// Fixed for the life of a deployment, so it is far more than one enclave needs.
-const SHARDS: u32 = 64;
+const ROOTS_VERSION: u8 = 1;
+/// Anyone may ask for evidence, and a device that makes it is slow.
+const MAX_WAITING_ATTESTATIONS: usize = 256;
 
-pub(crate) async fn start(
-    platform: Arc<dyn Platform>,
-    link: &Link,
-) -> Result<(Enclave, Committer), Fault> {
-    let source = platform.clone();
-    let clock = Arc::new(Clock::new(move || source.now()));
-    let backend = ledger::embedded(link.clone());
-
-    let response::Kind::Boot(Boot { state }) =
-        link.ask(request::Kind::ReadBoot(ReadBoot {})).await?
-    else {
-        return Err(out_of_turn());
-    };
-    let (root, (ledger, committer)) = match state.ok_or(Fault::EmptyStore)? {
-        boot::State::SealedRoot(sealed) => {
-            let root = RootKey::unseal(&*platform, &sealed).await?;
-            let started = Start { root: &root, backend, clock: clock.clone() }.resume().await?;
-            (root, started)
-        }
-        // A host can always ask for this. It gets new keys and a deployment id that nobody pins.
-        boot::State::Genesis(policy) => {
-            let policy = Bundle::parse(policy.files)?;
-            let (root, sealed) = RootKey::generate(&*platform).await?;
-            let start = Start { root: &root, backend, clock: clock.clone() };
-            let started = start.found(sealed, genesis_records(&root, &policy)?).await?;
-            (root, started)
-        }
-    };
-
-    let stored = |control: &Control| (control.genesis.clone(), control.tenant_keys.clone());
-    let stored = ledger.read_control(stored).map_err(Fault::internal)?.recorded().await;
-    let (genesis, tenant_keys) = stored.map_err(Fault::internal)?.release();
-    let tls = server::Identity::for_this_boot(&root, &genesis)?;
-    let files: Files = genesis.policy.into_iter().map(|file| (file.path, file.text)).collect();
-    let policy = Bundle::parse(files)?;
-    let mut keyrings = HashMap::new();
-    for keys in tenant_keys {
-        keyrings.insert(keys.tenant.clone(), TenantKeyring::open(&root, keys)?);
-    }
-
-    let enclave = Enclave {
-        deployment: root.deployment_id(policy.hash())?,
-        epoch: genesis.epoch,
-        tickets: root.cipher("step-up tickets")?,
-        platform,
-        clock,
-        root,
-        policy,
-        keyrings,
-        tls,
-        ledger,
-    };
-    Ok((enclave, committer))
+/// What an enclave has before it has a deployment.
+pub(crate) struct Machine {
+    pub(crate) platform: Arc<dyn Platform>,
+    pub(crate) clock: Arc<Clock>,
+    pub(crate) backend: Backend,
+    pub(crate) reporter: Reporter,
+    link: Link,
+    attestations: Semaphore,
 }
 
-/// Gives the host the public documents, and so tells it that the enclave is ready.
-pub(crate) async fn publish(enclave: &Enclave, link: &Link) -> Result<(), Fault> {
-    let tenants = enclave.policy.tenants().filter_map(|tenant| {
-        let jwks_uri = format!("{}/.well-known/jwks.json", tenant.issuer.trim_end_matches('/'));
-        Some(PublishedTenant {
-            id: tenant.id.clone(),
-            issuer: tenant.issuer.clone(),
-            configuration: pwma::discovery(&tenant.issuer, &jwks_uri).to_string(),
-            jwks: enclave.keyrings.get(&tenant.id)?.jwks(),
+impl Machine {
+    pub(crate) fn new(platform: Arc<dyn Platform>, link: Link) -> Self {
+        let source = platform.clone();
+        Self {
+            clock: Arc::new(Clock::new(move || source.now())),
+            backend: ledger::embedded(link.clone()),
+            reporter: Reporter::new(link.clone()),
+            attestations: Semaphore::new(MAX_WAITING_ATTESTATIONS),
+            platform,
+            link,
+        }
+    }
+
+    /// Nothing, if the store is empty and the operator has said that it should be.
+    pub(crate) async fn stored_roots(&self) -> Result<Option<Roots>, Fault> {
+        let response::Kind::Boot(boot) =
+            self.link.ask(request::Kind::ReadBoot(ReadBoot {})).await?
+        else {
+            return Err(out_of_turn());
+        };
+        match boot.roots.split_first() {
+            Some((&ROOTS_VERSION, roots)) => {
+                Roots::decode(roots).map(Some).map_err(|_| Fault::KeyAltered)
+            }
+            Some(_) => Err(Fault::Unreadable("a sealed root key")),
+            None if boot.first_start => Ok(None),
+            None => Err(Fault::EmptyStore),
+        }
+    }
+
+    pub(crate) fn start(&self, roots: Arc<RootKeys>) -> Start {
+        Start { roots, backend: self.backend.clone(), clock: self.clock.clone() }
+    }
+
+    pub(crate) async fn attest(&self, statement: &Statement) -> Result<AttestResponse, Refusal> {
+        let unavailable = |cause: String| Refusal::new(Code::Unavailable, "platform", cause);
+        let _turn = self.attestations.try_acquire();
+        let _turn = _turn.map_err(|_| unavailable("too many attestations are waiting".into()))?;
+        let statement = statement.to_bytes();
+        let evidence = self.platform.attest(&binding(&statement)).await;
+        let evidence = evidence.map_err(|cause| unavailable(cause.to_string()))?;
+        Ok(AttestResponse {
+            statement,
+            evidence: evidence.document,
+            certificates: evidence.certificates,
+            policy_updates: Vec::new(),
         })
-    });
-    let publication = Publication {
-        deployment: enclave.deployment.to_string(),
-        policy_hash: enclave.policy.hash().to_string(),
-        tenants: tenants.collect(),
-    };
-    link.ask(request::Kind::Publish(publication)).await.map(drop)
+    }
 }
 
-fn genesis_records(root: &RootKey, policy: &Bundle) -> Result<Vec<record::Body>, Fault> {
-    let (service_ca, service_ca_key) = server::Identity::new_ca(root)?;
-    let files = policy.files().clone().into_iter();
-    let mut records = vec![record::Body::Genesis(Genesis {
-        policy: files.map(|(path, text)| PolicyFile { path, text }).collect(),
-        shards: SHARDS,
-        epoch: 1,
-        service_ca,
-        service_ca_key: Some(service_ca_key),
-    })];
-    for tenant in policy.tenants() {
-        records.push(record::Body::TenantKeys(TenantKeyring::generate(root, &tenant.id)?));
+pub(crate) async fn resume(
+    machine: Arc<Machine>,
+    stored: Roots,
+) -> Result<(Enclave, Committer), Fault> {
+    let platform = &machine.platform;
+    let (roots, mut sealed) = unseal(&**platform, stored).await?;
+    let (ledger, mut committer) = machine.start(roots.clone()).resume().await?;
+
+    let government = ledger.government()?;
+    let deployment = roots.deployment_id(government.genesis_policy)?;
+    let policy = Arc::new(Bundle::parse(government.policy.clone())?);
+    let keychain = Keychain::new(roots.clone(), ledger.secrets.clone(), platform.clone());
+    let regime = Regime::new(government, policy, keychain, &machine.clock, None)?;
+
+    let approved = &regime.charter.attestation.measurements;
+    sealed.insert(0, roots.latest().seal(&**platform, approved).await?);
+    ledger.take_over(stored_roots(&roots, &sealed)?)?;
+    committer.commit().await?;
+
+    let (regime, meter) = (RwLock::new(Arc::new(regime)), Meter::default());
+    Ok((Enclave { machine, deployment, ledger, regime, sealed: sealed.into(), meter }, committer))
+}
+
+pub(crate) fn stored_roots(roots: &RootKeys, sealed: &[Vec<u8>]) -> Result<Vec<u8>, KeyError> {
+    let roots = Roots { sealed: sealed.to_vec(), earlier: roots.sealed_earlier()? };
+    Ok([vec![ROOTS_VERSION], roots.encode_to_vec()].concat())
+}
+
+/// Returns the keys, and the sealed copies that are for other images.
+async fn unseal(
+    platform: &dyn Platform,
+    mut stored: Roots,
+) -> Result<(Arc<RootKeys>, Vec<Vec<u8>>), Fault> {
+    let mut first_fault = None;
+    for (index, sealed) in stored.sealed.iter().enumerate() {
+        let latest = LatestRoot::unseal(platform, sealed).await.map_err(KeyError::from);
+        match latest.and_then(|latest| RootKeys::open(&latest, &stored.earlier)) {
+            Ok(roots) => {
+                stored.sealed.remove(index);
+                return Ok((Arc::new(roots), stored.sealed));
+            }
+            Err(cause) => _ = first_fault.get_or_insert(cause),
+        }
     }
-    Ok(records)
+    Err(first_fault.unwrap_or(KeyError::Altered).into())
 }

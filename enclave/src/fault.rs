@@ -2,7 +2,9 @@
 
 use std::io;
 
-use crate::keys::CryptoError;
+use kcs_formats::{Code, Refusal};
+
+use crate::keys::KeyError;
 use crate::platform::PlatformError;
 
 /// A condition under which the enclave will not serve. None of them holds a secret.
@@ -19,7 +21,7 @@ pub enum Fault {
     #[error(transparent)]
     Platform(#[from] PlatformError),
     /// There is no stored state, and no genesis was asked for.
-    #[error("the store is empty; restore it, since a new deployment would have other keys")]
+    #[error("the store is empty; put it back, or ask for a first start and restore a backup")]
     EmptyStore,
     /// The stored state is not what this deployment wrote.
     #[error("the store was altered: log {log} {problem}")]
@@ -29,6 +31,9 @@ pub enum Fault {
         /// What is wrong with it.
         problem: &'static str,
     },
+    /// A wrapped key that the ledger names is not in the store.
+    #[error("the store was altered: a key is missing or damaged")]
+    KeyAltered,
     /// The stored state is authentic, but this release cannot read it.
     #[error("the store holds {0} that this release cannot read; a newer release wrote it")]
     Unreadable(&'static str),
@@ -49,8 +54,30 @@ impl Fault {
     }
 }
 
-impl From<CryptoError> for Fault {
-    fn from(cause: CryptoError) -> Self {
+impl From<KeyError> for Fault {
+    fn from(cause: KeyError) -> Self {
+        match cause {
+            KeyError::Altered => Self::KeyAltered,
+            KeyError::Platform(cause) => Self::Platform(cause),
+            other => Self::internal(other),
+        }
+    }
+}
+
+impl From<Refusal> for Fault {
+    fn from(cause: Refusal) -> Self {
         Self::internal(cause)
+    }
+}
+
+/// For work on behalf of a caller that leaves the enclave able to go on.
+impl From<Fault> for Refusal {
+    fn from(fault: Fault) -> Self {
+        let (code, rule) = match fault {
+            Fault::Link(_) | Fault::Host(_) | Fault::Superseded => (Code::Unavailable, "store"),
+            Fault::Platform(_) => (Code::Unavailable, "platform"),
+            _ => (Code::Internal, "fault"),
+        };
+        Self::new(code, rule, fault.to_string())
     }
 }

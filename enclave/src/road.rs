@@ -4,15 +4,16 @@ use kcs_formats::happ::Level;
 use kcs_formats::{Code, Digest, Refusal, UnixTime};
 use kcs_policies::{Decision, Facts, Role, Tenant};
 use kcs_proto::ledger::{self, Change, UsedApproval, change, claim};
-use kcs_proto::v1::{Call, Challenge, Evidence};
+use kcs_proto::v1::{Call, Challenge, Evidence, Receipt};
 use kcs_proto::{Outcome, WalletRequest};
 use prost::Message;
 use zeroize::Zeroizing;
 
 use crate::Enclave;
-use crate::keys::TenantKeyring;
-use crate::ledger::{Pending, Recorded};
-use crate::server::Caller;
+use crate::keys::Keychain;
+use crate::ledger::{Committing, Recorded};
+use crate::regime::{Regime, TenantRegime};
+use crate::server::{Caller, Peer};
 use crate::state::{Answer, Wallet, WalletId};
 use crate::step_up::{Prompt, StepUp};
 
@@ -26,8 +27,8 @@ pub(crate) trait Operation: Sized {
 
     const ROLE: Role;
     const ACTION: kcs_policies::Operation;
-    /// Whether the owner must approve even if the policy does not ask for it.
-    const ALWAYS_STEPS_UP: bool = false;
+    /// Whether it signs or releases anything, and so stops at a freeze.
+    const USES_KEYS: bool = false;
 
     fn wallet_id(call: &Call, _: &Self::Request, _: &Context<'_>) -> Result<WalletId, Refusal> {
         WalletId::parse(&call.wallet_id)
@@ -42,12 +43,17 @@ pub(crate) trait Operation: Sized {
     }
 
     /// Something that no other wallet may have.
-    fn claim(&self) -> Option<claim::Subject> {
+    fn claim(&self, _: Option<&Wallet>) -> Option<claim::Subject> {
         None
     }
 
     /// Applies the protocol's own rules and limits, which no policy can lift.
     fn check(&self, wallet: &Wallet, context: &Context<'_>) -> Result<Self::Plan, Refusal>;
+
+    /// Whether the owner must approve even if the policy does not ask for it.
+    fn always_steps_up(&self) -> bool {
+        false
+    }
 
     /// What the policy's rules may look at.
     fn facts<'a>(&'a self, _: &'a Self::Plan) -> Facts<'a> {
@@ -63,7 +69,7 @@ pub(crate) trait Operation: Sized {
         plan: Self::Plan,
         wallet: &Wallet,
         context: &Context<'_>,
-        authorized: &Authorized,
+        authorized: &mut Authorized,
     ) -> Result<Effect<Reply<Self>>, Refusal>;
 }
 
@@ -75,46 +81,75 @@ pub(crate) struct Effect<R> {
     pub(crate) change: Option<change::Kind>,
 }
 
-/// Who is asking, and when.
+/// Who is asking, when, and under which regime.
 #[derive(Clone, Copy)]
 pub(crate) struct Context<'a> {
     pub(crate) enclave: &'a Enclave,
+    pub(crate) regime: &'a Regime,
     pub(crate) caller: &'a Caller,
     pub(crate) tenant: &'a Tenant,
-    pub(crate) keyring: &'a TenantKeyring,
+    pub(crate) tenant_regime: &'a TenantRegime,
     pub(crate) now: UnixTime,
 }
 
 impl<'a> Context<'a> {
-    pub(crate) fn new(enclave: &'a Enclave, caller: &'a Caller) -> Result<Self, Refusal> {
-        let found = enclave.policy.tenant(&caller.tenant).zip(enclave.keyrings.get(&caller.tenant));
-        let (tenant, keyring) = found.ok_or_else(Caller::unknown)?;
-        Ok(Self { enclave, caller, tenant, keyring, now: enclave.clock.now() })
+    /// Counts the call against its tenant's rate.
+    pub(crate) fn admit(
+        enclave: &'a Enclave,
+        regime: &'a Regime,
+        caller: &'a Caller,
+    ) -> Result<Self, Refusal> {
+        let found = regime.policy.tenant(&caller.tenant).zip(regime.tenants.get(&caller.tenant));
+        let (tenant, tenant_regime) = found.ok_or_else(Caller::unknown)?;
+        if !tenant_regime.calls.admit() {
+            let message =
+                format!("the tenant is over its {} calls a second", tenant.quotas.calls_per_second);
+            return Err(Refusal::new(Code::QuotaExceeded, "calls_per_second", message));
+        }
+        Ok(Self {
+            enclave,
+            regime,
+            caller,
+            tenant,
+            tenant_regime,
+            now: enclave.machine.clock.now(),
+        })
     }
 }
 
 /// Proof that the policy allowed an operation, and that the owner approved it where needed.
-/// Only this module makes one, and no key is used without one.
+/// Only this module makes one, and no key signs or leaves without one.
 pub(crate) struct Authorized {
+    pub(crate) keychain: Keychain,
     rule: String,
     approvals: Vec<UsedApproval>,
 }
 
 pub(crate) async fn travel<O: Operation>(
     request: O::Request,
-    context: Context<'_>,
-) -> Result<Outcome<Recorded<Reply<O>>>, Refusal> {
-    Ok(match decide::<O>(request, context)? {
+    enclave: &Enclave,
+    peer: &Peer,
+) -> Result<Outcome<Recorded<(Reply<O>, Receipt)>>, Refusal> {
+    let decided = {
+        let regime = enclave.regime();
+        let caller = regime.gate.caller(peer)?;
+        let context = Context::admit(enclave, &regime, &caller);
+        let decided = context.and_then(|context| decide::<O>(request, context));
+        note(O::ACTION.as_str(), &decided, enclave, &regime, &caller);
+        decided?
+    };
+    Ok(match decided {
         Decided::Performed(reply) => Outcome::Done(reply.recorded().await?),
         Decided::Retry(answer) => {
-            Outcome::Done(context.enclave.ledger.earlier_reply(answer).await?)
+            let roots = || enclave.regime().keychain.roots.clone();
+            Outcome::Done(enclave.ledger.earlier_reply(answer, roots).await?)
         }
         Decided::StepUp(challenge) => Outcome::StepUp(challenge),
     })
 }
 
 enum Decided<R> {
-    Performed(Pending<R>),
+    Performed(Committing<R>),
     Retry(Answer),
     StepUp(Challenge),
 }
@@ -134,7 +169,7 @@ fn decide<O: Operation>(
 
     let mut transaction = context.enclave.ledger.begin(&context.tenant.id, wallet_id)?;
     let context = Context { now: transaction.now(), ..context };
-    if let Some(answer) = transaction.wallet().and_then(|wallet| wallet.answer(&request_id?)) {
+    if let Some(answer) = transaction.history().and_then(|wallet| wallet.answer(&request_id?)) {
         let message = "the request id was already used for a different request";
         return (answer.request_hash == request_hash)
             .then_some(Decided::Retry(answer))
@@ -142,8 +177,8 @@ fn decide<O: Operation>(
     }
 
     let operation = operation?;
-    if let Some(subject) = operation.claim() {
-        transaction.claim(subject)?;
+    if let Some(subject) = operation.claim(transaction.wallet()) {
+        transaction.claim(subject, context.tenant.quotas.wallets)?;
     }
     let new_wallet = operation.new_wallet(wallet_id, &context);
     let wallet = match (transaction.wallet(), &new_wallet) {
@@ -153,9 +188,12 @@ fn decide<O: Operation>(
             return Err(Refusal::new(Code::AlreadyExists, "owner", "this owner has a wallet"));
         }
     };
+    if O::USES_KEYS {
+        expect_not_frozen(wallet, context.regime)?;
+    }
 
     let plan = operation.check(wallet, &context)?;
-    let (rule, level) = ask_policy::<O>(operation.facts(&plan), &call.evidence, wallet, &context)?;
+    let (rule, level) = ask_policy(&operation, &plan, &call.evidence, wallet, &context)?;
     let mut approvals = Vec::new();
     if let Some(level) = level {
         let prompt = operation.prompt(&plan);
@@ -163,49 +201,97 @@ fn decide<O: Operation>(
         if call.evidence.is_empty() {
             return step_up.challenge().map(Decided::StepUp);
         }
-        approvals = step_up.verify(&call.evidence)?;
+        approvals = step_up.verify(&call.evidence, transaction.history())?;
     }
 
-    let authorized = Authorized { rule, approvals };
-    let Effect { reply, change } = operation.perform(plan, wallet, &context, &authorized)?;
+    let mut authorized = Authorized { keychain: context.regime.keychain.clone(), rule, approvals };
+    let Effect { reply, change } = operation.perform(plan, wallet, &context, &mut authorized)?;
     let record = ledger::Operation {
         wallet: wallet_id.as_bytes().to_vec(),
         tenant: context.tenant.id.clone(),
         caller: context.caller.name.clone(),
         action: O::ACTION.as_str().to_owned(),
         request_hash: request_hash.0.to_vec(),
-        policy_hash: context.enclave.policy.hash().0.to_vec(),
+        policy_hash: context.regime.policy.hash().0.to_vec(),
         rule: authorized.rule,
         approvals: authorized.approvals,
         answer: None,
         change: change.map(|kind| Change { kind: Some(kind) }),
     };
-    transaction.commit(record, request_id, reply).map(Decided::Performed)
+    transaction
+        .commit(record, authorized.keychain.take_added(), request_id, reply)
+        .map(Decided::Performed)
 }
 
 /// The rule that permits the operation, and the level of step-up that it needs, if any.
 fn ask_policy<O: Operation>(
-    facts: Facts<'_>,
+    operation: &O,
+    plan: &O::Plan,
     evidence: &[Evidence],
     wallet: &Wallet,
     context: &Context<'_>,
 ) -> Result<(String, Option<Level>), Refusal> {
-    let policy = &context.enclave.policy;
-    let floor = policy.settings().min_level;
+    let policy = &context.regime.policy;
     let decision = policy.decide(&kcs_policies::Request {
         tenant: &context.tenant.id,
         caller: &context.caller.name,
         wallet: &wallet.id.to_string(),
         operation: O::ACTION,
-        facts,
+        facts: operation.facts(plan),
     });
     match decision {
         Decision::Deny(refusal) => Err(refusal),
         Decision::StepUp { rule, level } => Ok((rule, Some(level))),
         // Evidence that was not needed is still used up, or it would approve a second call.
         Decision::Allow { rule } => {
-            Ok((rule, (O::ALWAYS_STEPS_UP || !evidence.is_empty()).then_some(floor)))
+            let steps_up = operation.always_steps_up() || !evidence.is_empty();
+            Ok((rule, steps_up.then_some(policy.settings().min_level)))
         }
+    }
+}
+
+fn expect_not_frozen(wallet: &Wallet, regime: &Regime) -> Result<(), Refusal> {
+    if !regime.government.frozen_by.is_empty() {
+        Err(Refusal::new(
+            Code::Frozen,
+            "operator",
+            "an operator has frozen signing; the quorum can thaw it",
+        ))
+    } else if wallet.frozen {
+        Err(Refusal::new(Code::Frozen, "wallet", "the wallet is frozen; its owner can thaw it"))
+    } else {
+        Ok(())
+    }
+}
+
+/// Counts the call, and puts a refusal in the audit trail unless there have been too many.
+fn note<R>(
+    action: &'static str,
+    decided: &Result<Decided<R>, Refusal>,
+    enclave: &Enclave,
+    regime: &Regime,
+    caller: &Caller,
+) {
+    let outcome = match decided {
+        Ok(Decided::Performed(_)) => "DONE",
+        Ok(Decided::Retry(_)) => "RETRY",
+        Ok(Decided::StepUp(_)) => "STEP_UP",
+        Err(refusal) => refusal.code().as_str(),
+    };
+    enclave.meter.count(&caller.tenant, action, outcome);
+    if let Err(refusal) = decided
+        && let Some(unrecorded) = enclave.meter.admit_refusal(&caller.tenant)
+    {
+        // The caller is refused whether or not the ledger has room for this.
+        let _ = enclave.ledger.note_refusal(ledger::Refused {
+            tenant: caller.tenant.clone(),
+            caller: caller.name.clone(),
+            action: action.to_owned(),
+            code: outcome.to_owned(),
+            rule: refusal.rule().to_owned(),
+            policy_hash: regime.policy.hash().0.to_vec(),
+            unrecorded,
+        });
     }
 }
 

@@ -49,14 +49,14 @@ pub(crate) struct StepUp<'a> {
 
 impl StepUp<'_> {
     pub(crate) fn challenge(self) -> Result<Challenge, Refusal> {
-        let Context { enclave, caller, tenant, now, .. } = *self.context;
+        let Context { regime, caller, tenant, now, .. } = *self.context;
         let parameters = self.parameters();
         let binding = json::hash(&parameters)?;
         let agent = for_approval(self.prompt.agent.as_ref().unwrap_or(&caller.name));
         let intent = Intent::new(IntentDraft {
             id: random_uuid()?,
             issued_at: now,
-            expires_at: now.plus(enclave.policy.settings().challenge_seconds),
+            expires_at: now.plus(regime.policy.settings().challenge_seconds),
             audience: Party { id: tenant.issuer.clone(), name: tenant.name.clone() },
             agent: Party { id: agent.clone(), name: agent },
             action_type: self.prompt.action_type.to_owned(),
@@ -66,28 +66,38 @@ impl StepUp<'_> {
         })?;
         let text = json::canonical(intent.to_json())?;
         Ok(Challenge {
-            ticket: base64url::encode(enclave.tickets.seal(&binding, text.clone().into_bytes())?),
+            ticket: base64url::encode(regime.tickets.seal(&binding, text.clone().into_bytes())?),
             intent: text,
             min_level: self.level.to_string(),
             expires_at: intent.expires_at().0,
         })
     }
 
-    /// Returns what to record so that none of the evidence works again.
-    pub(crate) fn verify(self, evidence: &[Evidence]) -> Result<Vec<UsedApproval>, Refusal> {
+    /// Returns what to record so that none of the evidence works again. `history` is the
+    /// wallet, or what its erasure left.
+    pub(crate) fn verify(
+        self,
+        evidence: &[Evidence],
+        history: Option<&Wallet>,
+    ) -> Result<Vec<UsedApproval>, Refusal> {
         if evidence.len() > MAX_EVIDENCE {
             let message =
                 format!("{} pieces of evidence; the limit is {MAX_EVIDENCE}", evidence.len());
             return Err(Refusal::new(Code::TooLarge, "evidence", message));
         }
         let binding = json::hash(&self.parameters())?;
-        evidence.iter().map(|evidence| self.verify_one(evidence, &binding)).collect()
+        evidence.iter().map(|evidence| self.verify_one(evidence, &binding, history)).collect()
     }
 
-    fn verify_one(&self, evidence: &Evidence, binding: &Digest) -> Result<UsedApproval, Refusal> {
-        let Context { enclave, tenant, now, .. } = *self.context;
+    fn verify_one(
+        &self,
+        evidence: &Evidence,
+        binding: &Digest,
+        history: Option<&Wallet>,
+    ) -> Result<UsedApproval, Refusal> {
+        let Context { regime, tenant, now, .. } = *self.context;
         let intent = base64url::decode(&evidence.ticket)
-            .and_then(|ticket| enclave.tickets.open(binding, &ticket).ok())
+            .and_then(|ticket| regime.tickets.open(binding, &ticket).ok())
             .ok_or_else(|| {
                 let message =
                     "the ticket is not from a challenge for this wallet, request and policy";
@@ -97,7 +107,7 @@ impl StepUp<'_> {
             let message = "the evidence has no proof of a known kind";
             return Err(Refusal::new(Code::Unsupported, "proof", message));
         };
-        let settings = enclave.policy.settings();
+        let settings = regime.policy.settings();
         let terms = Terms {
             providers: &tenant.approval_providers,
             audience: &tenant.issuer,
@@ -107,7 +117,7 @@ impl StepUp<'_> {
             max_age: settings.max_age_seconds,
         };
         let approval = happ::verify(credential, &Intent::parse(&intent)?, &terms, now)?;
-        approval.unused(|id| self.wallet.has_used_approval(id))?;
+        approval.unused(|id| history.is_some_and(|wallet| wallet.has_used_approval(id)))?;
         Ok(UsedApproval {
             ids: approval.single_use_ids().map(|id| id.0.to_vec()).into(),
             keep_until: approval.keep_until().0,
@@ -118,11 +128,11 @@ impl StepUp<'_> {
 
     /// Both the provider's signature and the ticket bind these.
     fn parameters(&self) -> Value {
-        let enclave = self.context.enclave;
+        let Context { enclave, regime, .. } = self.context;
         let mut parameters = json!({
             "deployment": enclave.deployment.to_string(),
-            "epoch": enclave.epoch,
-            "policyHash": enclave.policy.hash().to_string(),
+            "epoch": regime.government.epoch.number,
+            "policyHash": regime.policy.hash().to_string(),
             "wallet": self.wallet.id.to_string(),
             "requestHash": self.request_hash.to_string(),
         });

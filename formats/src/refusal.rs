@@ -104,7 +104,11 @@ codes! {
     DelegationWidens = "DELEGATION_WIDENS",
     /// The step-up evidence does not approve this operation.
     ApprovalRejected = "APPROVAL_REJECTED",
-    /// The wallet holds as many objects of this kind as it may.
+    /// An operator has frozen signing, or the wallet is frozen.
+    Frozen = "FROZEN",
+    /// An operators' order, or a signature, share or backup that comes with it, is not acceptable.
+    OrderRejected = "ORDER_REJECTED",
+    /// A limit on stored objects or on the rate of calls is reached.
     QuotaExceeded = "QUOTA_EXCEEDED",
     /// The outcome is unknown. Retry with the same request id.
     Unavailable = "UNAVAILABLE",

@@ -6,16 +6,16 @@ pub mod egress;
 
 mod discovery;
 mod link;
+mod metrics;
 mod relay;
 mod store;
 
-use std::collections::BTreeMap;
 use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use kcs_proto::link::Publication;
+use kcs_proto::link::{Metric, Publication};
 use kcs_proto::socket::Address;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
@@ -29,14 +29,14 @@ use crate::store::Store;
 pub struct Host {
     grpc_address: SocketAddr,
     http_address: SocketAddr,
-    published: Published,
+    state: watch::Sender<State>,
     _tasks: JoinSet<()>,
 }
 
 impl Host {
     /// Opens the store and starts to listen. The enclave may connect before or after.
     pub async fn start(config: Config) -> Result<Self, Error> {
-        let store = Arc::new(Store::open(config.store, config.genesis.is_some()).await?);
+        let store = Arc::new(Store::open(config.store, config.first_start).await?);
         let (grpc, grpc_address) = listen(config.grpc_address).await?;
         let (http, http_address) = listen(config.http_address).await?;
         let links = config
@@ -44,17 +44,19 @@ impl Host {
             .listen()
             .map_err(|cause| Error::Listen(config.link_socket.to_string(), cause))?;
 
-        let (publisher, published) = watch::channel(None);
+        let state = watch::Sender::default();
         let discovery = Discovery {
-            published: published.clone(),
-            base_url: format!("http://{http_address}"),
+            state: state.subscribe(),
+            public_url: config.public_url,
             default_tenant: config.default_tenant,
         };
         let mut tasks = JoinSet::new();
-        tasks.spawn(Link { store, genesis: config.genesis, publisher }.serve(links));
-        tasks.spawn(relay::serve(grpc, config.enclave_socket));
+        tasks.spawn(
+            Link { store, first_start: config.first_start, state: state.clone() }.serve(links),
+        );
+        tasks.spawn(relay::serve(grpc, config.enclave_socket, state.subscribe()));
         tasks.spawn(discovery.serve(http));
-        Ok(Self { grpc_address, http_address, published, _tasks: tasks })
+        Ok(Self { grpc_address, http_address, state, _tasks: tasks })
     }
 
     /// Where callers connect.
@@ -67,9 +69,30 @@ impl Host {
         self.http_address
     }
 
-    /// Waits until an enclave is serving, and returns what it says of itself.
+    /// Waits until an enclave accepts connections, and returns what it says of itself. A blank one
+    /// names no deployment.
     pub async fn ready(&self) -> Option<Arc<Publication>> {
-        self.published.clone().wait_for(Option::is_some).await.ok()?.clone()
+        self.state
+            .subscribe()
+            .wait_for(|state| state.publication.is_some())
+            .await
+            .ok()?
+            .publication
+            .clone()
+    }
+
+    /// Waits until an enclave serves a deployment.
+    pub async fn serving(&self) -> Option<Arc<Publication>> {
+        self.state.subscribe().wait_for(State::has_deployment).await.ok()?.publication.clone()
+    }
+
+    /// Fails readiness, takes no more connections, and waits until the enclave has finished its
+    /// calls and exited. The enclave gives them 10 seconds.
+    pub async fn drain(&self) {
+        self.state.send_modify(|state| state.draining = true);
+        let mut state = self.state.subscribe();
+        let _ =
+            tokio::time::timeout(DRAIN_TIME, state.wait_for(|it| it.publication.is_none())).await;
     }
 }
 
@@ -77,9 +100,12 @@ impl Host {
 pub struct Config {
     /// The store's file.
     pub store: PathBuf,
-    /// A policy bundle to found a deployment with, if the store is empty. Without one, a missing
-    /// store is an error.
-    pub genesis: Option<BTreeMap<String, String>>,
+    /// Lets the store be missing or empty, in which case the enclave is blank and waits for the
+    /// operators. Without it, that is an error.
+    pub first_start: bool,
+    /// How relying parties reach the HTTP address, for `jwks_uri`. Unset, it is plain HTTP to the
+    /// name that each of them asked for.
+    pub public_url: Option<String>,
     /// Where callers connect.
     pub grpc_address: SocketAddr,
     /// Where discovery, key sets and health are served.
@@ -104,8 +130,25 @@ pub enum Error {
     Store(PathBuf, String),
 }
 
-/// What the connected enclave has published, or nothing while none is ready.
-type Published = watch::Receiver<Option<Arc<Publication>>>;
+const DRAIN_TIME: std::time::Duration = std::time::Duration::from_secs(15);
+
+#[derive(Default)]
+struct State {
+    /// What the connected enclave has published, or nothing while none accepts connections.
+    publication: Option<Arc<Publication>>,
+    metrics: Vec<Metric>,
+    draining: bool,
+}
+
+impl State {
+    fn has_deployment(&self) -> bool {
+        self.publication.as_ref().is_some_and(|publication| !publication.deployment.is_empty())
+    }
+
+    fn is_ready(&self) -> bool {
+        self.has_deployment() && !self.draining
+    }
+}
 
 async fn listen(address: SocketAddr) -> Result<(TcpListener, SocketAddr), Error> {
     let failed = |cause| Error::Listen(address.to_string(), cause);

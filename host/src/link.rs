@@ -1,22 +1,20 @@
 //! Answers the enclave's requests.
 
-use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
 use kcs_proto::frame;
-use kcs_proto::link::{
-    Boot, Conflict, Done, PolicyFiles, Publication, Request, Response, boot, request, response,
-};
+use kcs_proto::link::{Boot, Conflict, Done, Report, Request, Response, Wishes, request, response};
 use kcs_proto::socket::{Listener, Stream};
 use tokio::sync::watch;
 
+use crate::State;
 use crate::store::{Store, Written};
 
 pub(crate) struct Link {
     pub(crate) store: Arc<Store>,
-    pub(crate) genesis: Option<BTreeMap<String, String>>,
-    pub(crate) publisher: watch::Sender<Option<Arc<Publication>>>,
+    pub(crate) first_start: bool,
+    pub(crate) state: watch::Sender<State>,
 }
 
 impl Link {
@@ -26,7 +24,9 @@ impl Link {
             match listener.accept().await {
                 Ok(enclave) => {
                     let Err(cause) = self.converse(enclave).await;
-                    self.publisher.send_replace(None);
+                    self.state.send_modify(|state| {
+                        (state.publication, state.metrics) = Default::default()
+                    });
                     tracing::debug!(%cause, "the link to the enclave closed");
                 }
                 Err(cause) => crate::back_off(cause).await,
@@ -49,10 +49,11 @@ impl Link {
 
         Ok(match request {
             Ask::ReadBoot(_) => {
-                let stored = self.store.run(Store::sealed_root).await?.map(boot::State::SealedRoot);
-                let genesis =
-                    || Some(boot::State::Genesis(PolicyFiles { files: self.genesis.clone()? }));
-                Answer::Boot(Boot { state: stored.or_else(genesis) })
+                let roots = self.store.run(Store::roots).await?;
+                Answer::Boot(Boot { roots, first_start: self.first_start })
+            }
+            Ask::ReadSecrets(after) => {
+                Answer::Secrets(self.store.run(move |store| store.secrets(&after)).await?)
             }
             Ask::ReadAnchors(_) => Answer::Anchors(self.store.run(Store::anchors).await?),
             Ask::ReadEntries(after) => {
@@ -65,9 +66,12 @@ impl Link {
                 Written::All => Answer::Done(Done {}),
                 Written::Nothing => Answer::Conflict(Conflict {}),
             },
-            Ask::Publish(publication) => {
-                self.publisher.send_replace(Some(Arc::new(publication)));
-                Answer::Done(Done {})
+            Ask::Report(Report { publication, metrics }) => {
+                self.state.send_modify(|state| {
+                    state.publication = publication.map(Arc::new).or(state.publication.take());
+                    state.metrics = metrics;
+                });
+                Answer::Wishes(Wishes { drain: self.state.borrow().draining })
             }
         })
     }

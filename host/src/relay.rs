@@ -4,18 +4,31 @@ use std::io;
 
 use kcs_proto::socket::Address;
 use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::watch;
 use tokio::task::JoinSet;
 
-/// The enclave bounds the number of connections and closes idle ones, which ends them here too.
-pub(crate) async fn serve(listener: TcpListener, enclave: Address) {
+use crate::State;
+
+/// The enclave bounds the number of connections, and those that it closes end here too.
+pub(crate) async fn serve(
+    listener: TcpListener,
+    enclave: Address,
+    mut state: watch::Receiver<State>,
+) {
     let mut connections = JoinSet::new();
     loop {
-        match listener.accept().await {
+        let accepted = tokio::select! {
+            accepted = listener.accept() => accepted,
+            _ = state.wait_for(|state| state.draining) => break,
+        };
+        match accepted {
             Ok((caller, _)) => drop(connections.spawn(relay(caller, enclave.clone()))),
             Err(cause) => crate::back_off(cause).await,
         }
         while connections.try_join_next().is_some() {}
     }
+    drop(listener);
+    while connections.join_next().await.is_some() {}
 }
 
 async fn relay(mut caller: TcpStream, enclave: Address) -> io::Result<()> {

@@ -4,7 +4,9 @@ use std::ops::Bound;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use kcs_proto::link::{Anchors, Entries, Entry, ReadEntries, ReadReply, Write};
+use kcs_proto::link::{
+    Anchors, Entries, Entry, ReadEntries, ReadReply, ReadSecrets, Secret, Secrets, Write,
+};
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 
 use crate::Error;
@@ -14,14 +16,17 @@ const META: TableDefinition<&str, &[u8]> = TableDefinition::new("meta");
 const ANCHORS: TableDefinition<u32, &[u8]> = TableDefinition::new("anchors");
 /// By log, sequence and hash.
 const ENTRIES: TableDefinition<(u32, u64, &[u8]), &[u8]> = TableDefinition::new("entries");
-/// By the time until which each is kept, and hash.
+/// By the time until which each is kept, and id.
 const REPLIES: TableDefinition<(u64, &[u8]), &[u8]> = TableDefinition::new("replies");
+/// By address.
+const SECRETS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("secrets");
 
 const LAYOUT_KEY: &str = "layout";
 const LAYOUT_VERSION: &[u8] = &[1];
-const SEALED_ROOT_KEY: &str = "sealed_root";
+const ROOTS_KEY: &str = "roots";
 
 const PAGE_BYTES: usize = 1 << 20;
+const SECRETS_PER_PAGE: usize = 8192;
 const CACHE_BYTES: usize = 64 << 20;
 /// Spreads the clean-up after a quiet hour over many writes, so that none of them is slow.
 const MAX_EXTRA_PRUNED_PER_WRITE: usize = 64;
@@ -53,9 +58,21 @@ impl Store {
         blocking(move || job(&store)).await
     }
 
-    pub(crate) fn sealed_root(&self) -> Result<Option<Vec<u8>>, redb::Error> {
+    /// Empty if the store holds no deployment.
+    pub(crate) fn roots(&self) -> Result<Vec<u8>, redb::Error> {
         let meta = self.0.begin_read()?.open_table(META)?;
-        Ok(meta.get(SEALED_ROOT_KEY)?.map(|root| root.value().to_vec()))
+        Ok(meta.get(ROOTS_KEY)?.map(|roots| roots.value().to_vec()).unwrap_or_default())
+    }
+
+    pub(crate) fn secrets(&self, after: &ReadSecrets) -> Result<Secrets, redb::Error> {
+        let (table, mut secrets) = (self.0.begin_read()?.open_table(SECRETS)?, Vec::new());
+        let rest = (Bound::Excluded(after.after_address.as_slice()), Bound::Unbounded);
+        for row in table.range(rest)?.take(SECRETS_PER_PAGE) {
+            let (address, wrapped) = row?;
+            secrets
+                .push(Secret { address: address.value().into(), wrapped: wrapped.value().into() });
+        }
+        Ok(Secrets { secrets })
     }
 
     pub(crate) fn anchors(&self) -> Result<Anchors, redb::Error> {
@@ -91,7 +108,7 @@ impl Store {
 
     pub(crate) fn reply(&self, address: &ReadReply) -> Result<Vec<u8>, redb::Error> {
         let replies = self.0.begin_read()?.open_table(REPLIES)?;
-        let reply = replies.get((address.keep_until, address.hash.as_slice()))?;
+        let reply = replies.get((address.keep_until, address.id.as_slice()))?;
         Ok(reply.map(|reply| reply.value().to_vec()).unwrap_or_default())
     }
 
@@ -106,11 +123,23 @@ impl Store {
                     return Ok(Written::Nothing);
                 }
             }
-            if !write.sealed_root.is_empty() {
-                let mut meta = transaction.open_table(META)?;
-                if meta.insert(SEALED_ROOT_KEY, write.sealed_root.as_slice())?.is_some() {
+            let mut meta = transaction.open_table(META)?;
+            if write.clear {
+                if meta.get(ROOTS_KEY)?.is_some() || anchors.first()?.is_some() {
                     return Ok(Written::Nothing);
                 }
+                transaction.delete_table(ENTRIES)?;
+                transaction.delete_table(SECRETS)?;
+            }
+            if !write.roots.is_empty() {
+                meta.insert(ROOTS_KEY, write.roots.as_slice())?;
+            }
+            let mut secrets = transaction.open_table(SECRETS)?;
+            for Secret { address, wrapped } in &write.secrets {
+                secrets.insert(address.as_slice(), wrapped.as_slice())?;
+            }
+            for address in &write.dropped_secrets {
+                secrets.remove(address.as_slice())?;
             }
             let mut entries = transaction.open_table(ENTRIES)?;
             for Entry { log, sequence, hash, ciphertext } in &write.entries {
@@ -118,7 +147,7 @@ impl Store {
             }
             let mut replies = transaction.open_table(REPLIES)?;
             for reply in &write.replies {
-                let address = (reply.keep_until, reply.hash.as_slice());
+                let address = (reply.keep_until, reply.id.as_slice());
                 replies.insert(address, reply.ciphertext.as_slice())?;
             }
             for _ in 0..write.replies.len() + MAX_EXTRA_PRUNED_PER_WRITE {
@@ -144,6 +173,7 @@ impl Store {
             transaction.open_table(ANCHORS)?;
             transaction.open_table(ENTRIES)?;
             transaction.open_table(REPLIES)?;
+            transaction.open_table(SECRETS)?;
         }
         transaction.commit()?;
         Ok(true)
@@ -198,12 +228,17 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn a_second_genesis_cannot_replace_the_root_key() {
+    async fn only_a_store_without_a_deployment_can_be_cleared() {
         let (_dir, store) = store().await;
-        let genesis = |root| Write { sealed_root: vec![root], ..Write::default() };
-        assert_eq!(store.write(&genesis(1)).unwrap(), Written::All);
-        assert_eq!(store.write(&genesis(2)).unwrap(), Written::Nothing);
-        assert_eq!(store.sealed_root().unwrap(), Some(vec![1]));
+        let (clear, all) = (Write { clear: true, ..Write::default() }, ReadEntries::default());
+        let import = Write { entries: vec![entry(0, 1, 1)], ..Write::default() };
+        store.write(&import).unwrap();
+        assert_eq!(store.write(&clear).unwrap(), Written::All);
+        assert_eq!(store.entries(&all).unwrap().entries, []);
+
+        store.write(&Write { roots: vec![1], ..import }).unwrap();
+        assert_eq!(store.write(&clear).unwrap(), Written::Nothing);
+        assert_eq!(store.entries(&all).unwrap().entries, [entry(0, 1, 1)]);
     }
 
     #[tokio::test]
@@ -222,8 +257,8 @@ mod tests {
     #[tokio::test]
     async fn a_reply_stays_until_its_time_has_passed() {
         let (_dir, store) = store().await;
-        let replies = vec![Reply { keep_until: 10, hash: vec![1], ciphertext: vec![2] }];
-        let address = ReadReply { keep_until: 10, hash: vec![1] };
+        let replies = vec![Reply { keep_until: 10, id: vec![1], ciphertext: vec![2] }];
+        let address = ReadReply { keep_until: 10, id: vec![1] };
         store.write(&Write { replies, time: 10, ..Write::default() }).unwrap();
         assert_eq!(store.reply(&address).unwrap(), [2]);
         store.write(&Write { time: 11, ..Write::default() }).unwrap();

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use kcs_formats::Digest;
 use kcs_formats::pwma::MerchantFacts;
+use kcs_governance::{Charter, PolicyRef};
 
 use crate::files::{self, Reader};
 use crate::rules::Rules;
@@ -15,6 +16,7 @@ use crate::{Decision, Error, Files, Request, Settings, Tenant, tenant};
 pub struct Bundle {
     files: Files,
     hash: Digest,
+    charter: Option<Charter>,
     settings: Settings,
     merchants: Merchants,
     tenants: BTreeMap<String, Tenant>,
@@ -35,10 +37,19 @@ impl Bundle {
             let files = files::normalise(files)?;
             let mut reader = Reader::new(&files);
             let (settings, merchants) = settings::read(&mut reader)?;
+            let charter = read_charter(&mut reader)?;
             let tenants = tenant::read_all(&mut reader)?;
             let rules = Rules::read(&mut reader, settings.min_level)?;
             reader.finish()?;
-            Ok(Self { hash: files::hash(&files)?, files, settings, merchants, tenants, rules })
+            Ok(Self {
+                hash: files::hash(&files)?,
+                files,
+                charter,
+                settings,
+                merchants,
+                tenants,
+                rules,
+            })
         })
     }
 
@@ -57,6 +68,12 @@ impl Bundle {
     /// The files, without byte order marks and with `\n` ending each line.
     pub fn files(&self) -> &Files {
         &self.files
+    }
+
+    /// The bundle as an order names it. Without `operators.toml` it can be checked and tested, but
+    /// not put in force.
+    pub fn reference(&self) -> Option<PolicyRef> {
+        Some(PolicyRef { hash: self.hash.to_string(), charter: self.charter.clone()? })
     }
 
     /// The settings in `policy.toml`.
@@ -78,4 +95,11 @@ impl Bundle {
     pub fn tenant(&self, id: &str) -> Option<&Tenant> {
         self.tenants.get(id)
     }
+}
+
+fn read_charter(reader: &mut Reader<'_>) -> Result<Option<Charter>, Error> {
+    let Some(source) = reader.open("operators.toml") else { return Ok(None) };
+    let charter: Charter = source.toml()?;
+    charter.validate().map_err(|refusal| source.error(refusal))?;
+    Ok(Some(charter))
 }

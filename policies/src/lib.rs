@@ -33,4 +33,4 @@ pub use files::{Files, MAX_BUNDLE_BYTES, development, is_bundle_file};
 pub use request::{Facts, Operation, Request, Spent};
 pub use rules::Decision;
 pub use settings::Settings;
-pub use tenant::{Caller, Role, Tenant};
+pub use tenant::{Caller, Quotas, Role, Tenant};

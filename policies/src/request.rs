@@ -77,6 +77,12 @@ macro_rules! operations {
 operations! {
     /// Make a wallet for its first owner.
     CreateWallet,
+    /// Stop all signing and release for a wallet.
+    FreezeWallet,
+    /// Let a frozen wallet work again.
+    ThawWallet,
+    /// Destroy every key of a wallet.
+    EraseWallet,
     /// Enrol a key that vault keys may be released to.
     AddRecipient,
     /// Withdraw such a key.

@@ -18,6 +18,8 @@ use crate::source::Source;
 pub struct Settings {
     /// Whether a caller may import an agent key.
     pub allow_key_import: bool,
+    /// Whether new agent and issuer keys live and sign in the platform's hardware.
+    pub resident_keys: bool,
     /// The lowest level of any step-up.
     pub min_level: Level,
     /// How long a step-up challenge can be answered.
@@ -63,6 +65,8 @@ struct PolicyFile {
     #[serde(default)]
     allow_key_import: bool,
     #[serde(default)]
+    key_storage: KeyStorage,
+    #[serde(default)]
     step_up: StepUpTable,
     #[serde(default)]
     pwma: PwmaTable,
@@ -82,6 +86,7 @@ impl PolicyFile {
         let PwmaTable { capability_seconds } = &self.pwma;
         Ok(Settings {
             allow_key_import: self.allow_key_import,
+            resident_keys: matches!(self.key_storage, KeyStorage::Platform),
             min_level: min_level.as_ref().map_or(Ok(Level::Three), |level| {
                 let rule = format!("min_level must be {LEVEL_NAMES}");
                 source.convert(level, rule, |name| Level::from_name(name))
@@ -92,6 +97,14 @@ impl PolicyFile {
             capability_seconds: seconds("capability_seconds", capability_seconds, 1..=3600, 300)?,
         })
     }
+}
+
+#[derive(Default, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum KeyStorage {
+    #[default]
+    Enclave,
+    Platform,
 }
 
 #[derive(Default, Deserialize)]

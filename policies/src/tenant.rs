@@ -1,7 +1,9 @@
 //! `tenants/ID.toml`: who may call for a tenant, and whose signatures it trusts.
 
 use std::collections::BTreeMap;
+use std::num::NonZeroU32;
 
+use kcs_formats::Digest;
 use kcs_formats::happ::{Level, Provider, SigningView};
 use kcs_formats::jose::KeySet;
 use kcs_formats::json::{self, Field, Numbers};
@@ -34,6 +36,35 @@ pub struct Tenant {
     pub approval_providers: Vec<Provider>,
     /// The issuers whose Verifiable Intent L1 credentials it accepts.
     pub vi_issuers: Vec<TrustedIssuer>,
+    /// Callers' keys that no longer count, as SHA-256 of their `SubjectPublicKeyInfo`.
+    pub revoked_keys: Vec<Digest>,
+    /// How much of the service it may use.
+    pub quotas: Quotas,
+}
+
+/// Bounds on one tenant's share of the service.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a [quotas] table")]
+pub struct Quotas {
+    /// Sustained, and also the size of a burst.
+    pub calls_per_second: NonZeroU32,
+    /// In the whole tenant.
+    pub wallets: u32,
+    /// Destroyed keys count, since each is remembered so that it cannot come back.
+    pub agent_keys_per_wallet: u32,
+    /// Expired mandates do not count.
+    pub mandates_per_wallet: u32,
+}
+
+impl Default for Quotas {
+    fn default() -> Self {
+        Self {
+            calls_per_second: const { NonZeroU32::new(100_000).unwrap() },
+            wallets: 10_000_000,
+            agent_keys_per_wallet: 10_000,
+            mandates_per_wallet: 100_000,
+        }
+    }
 }
 
 /// A server that may call the service.
@@ -59,12 +90,23 @@ pub enum Role {
     Mandates,
     /// Capabilities and Verifiable Intent payments.
     Payments,
+    /// The tenant's audit trail.
+    Audit,
+    /// The whole deployment's policy and encrypted backups.
+    Operate,
 }
 
 impl Role {
     /// Every role.
-    pub const ALL: &[Self] =
-        &[Self::Wallets, Self::AgentKeys, Self::Vaults, Self::Mandates, Self::Payments];
+    pub const ALL: &[Self] = &[
+        Self::Wallets,
+        Self::AgentKeys,
+        Self::Vaults,
+        Self::Mandates,
+        Self::Payments,
+        Self::Audit,
+        Self::Operate,
+    ];
 
     /// The name in a tenant's file.
     pub fn as_str(self) -> &'static str {
@@ -74,6 +116,8 @@ impl Role {
             Self::Vaults => "vaults",
             Self::Mandates => "mandates",
             Self::Payments => "payments",
+            Self::Audit => "audit",
+            Self::Operate => "operate",
         }
     }
 }
@@ -110,6 +154,10 @@ struct TenantFile {
     approval_providers: Vec<ProviderTable>,
     #[serde(default)]
     vi_issuers: Vec<ViIssuerTable>,
+    #[serde(default)]
+    revoked_keys: Vec<Spanned<String>>,
+    #[serde(default)]
+    quotas: Quotas,
 }
 
 impl TenantFile {
@@ -130,6 +178,11 @@ impl TenantFile {
                 table.provider(source, reader)
             })?,
             vi_issuers: try_map(&self.vi_issuers, |table| table.issuer(source, reader))?,
+            revoked_keys: try_map(&self.revoked_keys, |key| {
+                let rule = "a revoked key must be 64 hex digits, as `kcs caller revoke` writes it";
+                source.convert(key, rule, |key| Digest::from_slice(&hex::decode(key).ok()?))
+            })?,
+            quotas: self.quotas,
         })
     }
 }

@@ -2,7 +2,7 @@
 
 use prost::Message;
 
-use crate::v1::{self, Call, Challenge};
+use crate::v1::{self, Call, Challenge, Receipt};
 
 /// How a call that was not refused ended.
 #[derive(Clone, Debug, PartialEq)]
@@ -31,10 +31,10 @@ pub trait WalletRequest: Message + Clone + Default + 'static {
 /// A response that is a reply or a challenge.
 pub trait WalletResponse<Reply>: Message + Default + 'static {
     /// Wraps an outcome.
-    fn new(outcome: Outcome<Reply>) -> Self;
+    fn new(outcome: Outcome<(Reply, Receipt)>) -> Self;
 
     /// The outcome, unless it is of a kind that this release does not know.
-    fn into_outcome(self) -> Option<Outcome<Reply>>;
+    fn into_outcome(self) -> Option<Outcome<(Reply, Receipt)>>;
 }
 
 macro_rules! wallet_calls {
@@ -50,17 +50,19 @@ macro_rules! wallet_calls {
         }
 
         impl WalletResponse<v1::$reply> for v1::$response {
-            fn new(outcome: Outcome<v1::$reply>) -> Self {
-                let outcome = match outcome {
-                    Outcome::Done(reply) => v1::$module::Outcome::$done(reply),
-                    Outcome::StepUp(challenge) => v1::$module::Outcome::Challenge(challenge),
+            fn new(outcome: Outcome<(v1::$reply, Receipt)>) -> Self {
+                use v1::$module::Outcome as Wire;
+
+                let (outcome, receipt) = match outcome {
+                    Outcome::Done((reply, receipt)) => (Wire::$done(reply), Some(receipt)),
+                    Outcome::StepUp(challenge) => (Wire::Challenge(challenge), None),
                 };
-                Self { outcome: Some(outcome) }
+                Self { outcome: Some(outcome), receipt }
             }
 
-            fn into_outcome(self) -> Option<Outcome<v1::$reply>> {
+            fn into_outcome(self) -> Option<Outcome<(v1::$reply, Receipt)>> {
                 Some(match self.outcome? {
-                    v1::$module::Outcome::$done(reply) => Outcome::Done(reply),
+                    v1::$module::Outcome::$done(reply) => Outcome::Done((reply, self.receipt?)),
                     v1::$module::Outcome::Challenge(challenge) => Outcome::StepUp(challenge),
                 })
             }
@@ -71,6 +73,12 @@ macro_rules! wallet_calls {
 wallet_calls! {
     CreateWallet(CreateWalletRequest) -> CreateWalletResponse,
         create_wallet_response::Wallet(Wallet);
+    FreezeWallet(FreezeWalletRequest) -> FreezeWalletResponse,
+        freeze_wallet_response::Wallet(Wallet);
+    ThawWallet(ThawWalletRequest) -> ThawWalletResponse,
+        thaw_wallet_response::Wallet(Wallet);
+    EraseWallet(EraseWalletRequest) -> EraseWalletResponse,
+        erase_wallet_response::Wallet(Wallet);
     CreateAgentKey(CreateAgentKeyRequest) -> CreateAgentKeyResponse,
         create_agent_key_response::Key(AgentKey);
     ImportAgentKey(ImportAgentKeyRequest) -> ImportAgentKeyResponse,

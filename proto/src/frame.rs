@@ -39,7 +39,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_frame_over_the_limit_is_refused_by_its_length_alone() {
-        let message = ReadReply { keep_until: 1, hash: vec![7; 32] };
+        let message = ReadReply { keep_until: 1, id: vec![7; 32] };
         let mut wire = Vec::new();
         write(&mut wire, &message).await.unwrap();
         assert_eq!(read::<ReadReply>(&mut &wire[..], 36).await.unwrap(), message);

@@ -151,3 +151,10 @@ async fn a_certificate_from_a_foreign_ca_ends_the_handshake() {
     let cause = error.get_ref().and_then(|cause| cause.downcast_ref());
     assert!(matches!(cause, Some(rustls::Error::AlertReceived(_))), "{error}");
 }
+
+#[tokio::test]
+async fn the_client_names_a_rejected_certificate() {
+    let (service, ca) = (Service::start().await, CallerCa::generate().unwrap());
+    let ask = async { connect_as(&service.dev, &ca, "dev.kcs.test").await?.issuer_keys().await };
+    refusal(ask.await, Code::Unauthenticated, "client_certificate");
+}

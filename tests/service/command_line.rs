@@ -78,7 +78,7 @@ fn every_file_may_have_a_byte_order_mark_and_crlf() {
     let save = |name: &str, text: &str| {
         dev.write(name, format!("\u{feff}{}\r\n", text.replace('\n', "\r\n")));
     };
-    for name in ["client.toml", "caller.pem", "caller.key"] {
+    for name in ["client.toml", "caller.pem", "caller.key", "recipient.jwk"] {
         let name = format!("state/{name}");
         save(&name, &fs::read_to_string(dev.path(&name)).unwrap());
     }

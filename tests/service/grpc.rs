@@ -91,7 +91,7 @@ fn the_service_ca_outlives_a_restart() {
 async fn a_nonce_has_16_to_64_bytes() {
     let dev = Dev::start(&[]);
     let mut attestation = AttestationClient::new(stock::anonymous_channel(&dev).await);
-    let nonce = |length| v1::AttestRequest { nonce: vec![7; length] };
+    let nonce = |length| v1::AttestRequest { nonce: vec![7; length], known_revision: None };
     for length in [16, 64] {
         attestation.attest(nonce(length)).await.unwrap();
     }

@@ -2,7 +2,9 @@
 
 mod agent;
 mod attest;
+mod caller;
 mod deploy;
+mod operator;
 mod policy;
 mod pwma;
 mod recipient;
@@ -58,6 +60,11 @@ pub(crate) enum Command {
     /// Work with policy bundles
     #[command(subcommand)]
     Policy(policy::Command),
+    /// Issue, renew and revoke callers' certificates
+    #[command(subcommand)]
+    Caller(caller::Command),
+    #[command(flatten)]
+    Operator(operator::Command),
     /// Act as the world around `kcs dev`
     #[command(subcommand)]
     Sim(sim::Command),
@@ -86,7 +93,9 @@ impl Command {
             Self::Capability(command) => command.run(options).await,
             Self::Jwks => pwma::jwks(options).await,
             Self::Vi(command) => command.run(options).await,
-            Self::Policy(command) => command.run(),
+            Self::Policy(command) => command.run(options).await,
+            Self::Caller(command) => command.run(options).await,
+            Self::Operator(command) => command.run(options).await,
             Self::Sim(command) => command.run(options).await,
             Self::Deploy(command) => command.run(options).await,
             Self::DevEnclave(arguments) => arguments.run().await,

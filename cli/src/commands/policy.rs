@@ -6,19 +6,26 @@ use clap::Subcommand;
 use kcs_policies::Bundle;
 use serde_json::json;
 
+use super::operator::PolicyCommand;
 use crate::failure::Failure;
 use crate::input;
 use crate::output::Output;
+use crate::session::Options;
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
     /// Validate a bundle and print its hash
     Check { dir: PathBuf },
+    #[command(flatten)]
+    Operator(PolicyCommand),
 }
 
 impl Command {
-    pub(crate) fn run(self) -> Result<Output, Failure> {
-        let Self::Check { dir } = self;
+    pub(crate) async fn run(self, options: &Options) -> Result<Output, Failure> {
+        let dir = match self {
+            Self::Check { dir } => dir,
+            Self::Operator(command) => return command.run(options).await,
+        };
         let bundle = Bundle::parse(input::policy_files(&dir)?)?;
         Ok(Output::value(json!({"policy_hash": bundle.hash().to_string()}), "policy_hash"))
     }

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use kcs_formats::jose::KeySet;
 use kcs_formats::json::{self, Field};
-use kcs_policies::{Bundle, Role};
+use kcs_policies::{Files, Role};
 
 use super::folder::CALLER;
 use super::{Folder, NAME};
@@ -15,7 +15,7 @@ pub(super) fn assemble(
     folder: &Folder,
     policy: Option<&Path>,
     vi_issuers: &[PathBuf],
-) -> Result<Bundle, Failure> {
+) -> Result<Files, Failure> {
     let approver = folder.approver()?;
     let roles: Vec<_> = Role::ALL.iter().map(|role| role.as_str()).collect();
     let mut tenant = format!(
@@ -51,7 +51,7 @@ pub(super) fn assemble(
             )));
         }
     }
-    Ok(Bundle::parse(files)?)
+    Ok(files)
 }
 
 /// Lets `kcs dev` make its wallet under rules that reserve that for other callers.

@@ -34,8 +34,9 @@ impl EnclaveArguments {
     pub(crate) async fn run(self) -> Result<Output, Failure> {
         let machine = Folder::at(&self.dir).machine()?;
         let (host, callers) = (link_socket(&machine), enclave_socket(&machine));
-        let Err(fault) = kcs_enclave::run(machine.platform().await?, &host, &callers).await;
-        Err(Failure::Fault(format!("the enclave stopped: {fault}")))
+        let ended = kcs_enclave::run(machine.platform().await?, &host, &callers).await;
+        ended.map_err(|fault| Failure::Fault(format!("the enclave stopped: {fault}")))?;
+        Ok(Output::none())
     }
 }
 
@@ -97,7 +98,7 @@ impl<'a> Supervisor<'a> {
     }
 
     /// Replaces an enclave that dies, and gives up on one that cannot start.
-    pub(super) async fn keep_running(mut self) -> Result<Infallible, Failure> {
+    pub(super) async fn keep_running(&mut self) -> Result<Infallible, Failure> {
         let mut failures = 0;
         loop {
             if let Some(child) = &mut self.child {

@@ -9,6 +9,8 @@ use std::time::Duration;
 
 use kcs_client::{Config, Expectations, RecipientKey};
 use kcs_formats::jose::Algorithm;
+use kcs_governance::OperatorSecret;
+use kcs_policies::{Bundle, Files};
 use kcs_simulator::{Approver, CallerCa, SimulatedClock, write_private};
 
 use super::platform::{Choice, Machine};
@@ -23,6 +25,7 @@ const CALLER_CA: &str = "caller-ca.pem";
 const CALLER_CERTIFICATE: &str = "caller.pem";
 const CALLER_KEY: &str = "caller.key";
 const DEPLOYMENT: &str = "deployment";
+const OPERATOR: &str = "operator.key";
 const CLOCK: &str = "clock";
 const MACHINE: &str = "machine.json";
 
@@ -117,11 +120,41 @@ impl Folder {
         Ok(id.to_owned())
     }
 
+    /// Flags cannot change the policy of a deployment that exists. That takes a signed update.
+    pub(super) fn expect_first_policy(
+        &self,
+        files: &Files,
+        first_start: bool,
+    ) -> Result<(), Failure> {
+        let (path, hash) =
+            (self.0.join("first-policy"), Bundle::parse(files.clone())?.hash().to_string());
+        if first_start {
+            return Ok(write_private(&path, hash)?);
+        } else if input::text(&path)?.trim() == hash {
+            return Ok(());
+        }
+        Err(Failure::Usage(format!(
+            "{} keeps the policy of its first start, which --policy or --trust-vi-issuer would \
+             change; use `kcs policy apply` or a new --dir",
+            self.0.display()
+        )))
+    }
+
+    pub(super) fn operator(&self) -> Result<OperatorSecret, Failure> {
+        let path = self.0.join(OPERATOR);
+        let seed =
+            input::bytes(&path)?.try_into().map_err(|_| Failure::file(&path, "it is damaged"))?;
+        Ok(OperatorSecret::from_seed(&seed)?)
+    }
+
     /// Keeps what a first start that was cut short left behind.
     pub(super) fn create_missing_keys(&self) -> Result<(), Failure> {
         let missing = |path: PathBuf| (!path.exists()).then_some(path);
         if let Some(path) = missing(self.0.join(APPROVER)) {
             Approver::generate(APPROVER_ISSUER, Algorithm::Es256)?.save(&path)?;
+        }
+        if let Some(path) = missing(self.0.join(OPERATOR)) {
+            write_private(&path, OperatorSecret::generate_seed()?)?;
         }
         if let Some(path) = missing(self.recipient_key()) {
             write_private(&path, RecipientKey::generate()?.private_jwk().as_bytes())?;
@@ -136,18 +169,12 @@ impl Folder {
         Ok(())
     }
 
-    pub(super) fn client_config(
-        &self,
-        mut address: SocketAddr,
-        mut expected: Expectations,
-        deployment: String,
-    ) -> Config {
+    pub(super) fn client_config(&self, mut address: SocketAddr, expected: Expectations) -> Config {
         match address {
             _ if !address.ip().is_unspecified() => {}
             SocketAddr::V4(_) => address.set_ip(Ipv4Addr::LOCALHOST.into()),
             SocketAddr::V6(_) => address.set_ip(Ipv6Addr::LOCALHOST.into()),
         }
-        expected.deployment = Some(deployment);
         let (certificate, key) = (self.0.join(CALLER_CERTIFICATE), self.0.join(CALLER_KEY));
         let mut config = Config::new(address.to_string(), certificate, key, expected);
         config.simulator = Some(self.0.clone());

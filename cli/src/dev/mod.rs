@@ -3,6 +3,7 @@
 mod bundle;
 mod enclave;
 mod folder;
+mod genesis;
 pub(crate) mod platform;
 mod wallet;
 
@@ -14,8 +15,10 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 
 use clap::Args;
+use kcs_client::Config;
 use kcs_formats::UnixTime;
 use kcs_host::Host;
+use kcs_policies::Files;
 use kcs_simulator::SimulatedClock;
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -62,29 +65,35 @@ impl Arguments {
     pub(crate) async fn run(self) -> Result<Output, Failure> {
         let mut terminate = signal(SignalKind::terminate()).map_err(Failure::fault)?;
         let mut interrupt = signal(SignalKind::interrupt()).map_err(Failure::fault)?;
-        tokio::select! {
-            failed = self.serve() => failed,
-            _ = terminate.recv() => Ok(Output::none()),
-            _ = interrupt.recv() => Ok(Output::none()),
-        }
+        let terminated = async {
+            tokio::select! {
+                _ = terminate.recv() => {}
+                _ = interrupt.recv() => {}
+            }
+        };
+        self.serve(terminated).await.map(|()| Output::none())
     }
 
-    async fn serve(&self) -> Result<Output, Failure> {
+    async fn serve(&self, terminated: impl Future<Output = ()>) -> Result<(), Failure> {
         let (folder, _lock) = Folder::lock(&self.dir).await?;
-        let founded = folder.deployment()?;
-        if founded.is_none() {
+        let first_start = folder.deployment()?.is_none();
+        if first_start {
             folder.create_missing_keys()?;
         }
-        let policy = bundle::assemble(&folder, self.policy.as_deref(), &self.trust_vi_issuer)?;
+        let files = bundle::assemble(&folder, self.policy.as_deref(), &self.trust_vi_issuer)?;
+        if self.policy.is_some() || !self.trust_vi_issuer.is_empty() || first_start {
+            folder.expect_first_policy(&files, first_start)?;
+        }
         let clock = folder.clock()?;
         clock.set(self.clock.map_or(clock.now().max(SimulatedClock::real_time()), UnixTime))?;
 
         let sockets = Sockets::new()?;
         let machine = folder.set_machine(&self.choice, sockets.folder())?;
-        let powered = machine.power_on(founded.is_none()).await?;
+        let powered = machine.power_on(first_start).await?;
         let host = Host::start(kcs_host::Config {
             store: folder.store(),
-            genesis: founded.is_none().then(|| policy.files().clone()),
+            first_start,
+            public_url: None,
             grpc_address: self.listen,
             http_address: self.http,
             link_socket: enclave::link_socket(&machine),
@@ -93,30 +102,44 @@ impl Arguments {
         });
         let host = host.await.map_err(Failure::fault)?;
         let mut supervisor = Supervisor::new(&folder, &host);
-        let running = supervisor.start().await?;
-
-        let asked_for_policy = self.policy.is_some() || !self.trust_vi_issuer.is_empty();
-        if asked_for_policy && running.policy_hash != policy.hash().to_string() {
-            return Err(Failure::Usage(format!(
-                "{} keeps the policy of its first start, which --policy or --trust-vi-issuer \
-                 would change; use a new --dir",
-                self.dir.display()
-            )));
-        }
-        // Later starts keep the first id, so a client refuses a store that was swapped meanwhile.
-        let deployment = match founded {
-            Some(deployment) => deployment,
-            None => folder.record_deployment(&running.deployment)?,
+        supervisor.start().await?;
+        let config = folder.client_config(host.grpc_address(), powered.expected.clone());
+        let announced = async {
+            announce(&folder, &host, config, files).await?;
+            std::future::pending().await
         };
-        let mut config =
-            folder.client_config(host.grpc_address(), powered.expected.clone(), deployment);
-        wallet::set_up(&folder, &mut config).await?;
-        let path = folder.write_client_config(&config)?;
-
-        let (grpc, http) = (host.grpc_address(), host.http_address());
-        print_line(&format!("ready grpc={grpc} http=http://{http} config={}", path.display()))?;
-        supervisor.keep_running().await.map(|never| match never {})
+        tokio::select! {
+            Err(failure) = supervisor.keep_running() => return Err(failure),
+            failed = announced => return failed,
+            () = terminated => {}
+        }
+        host.drain().await;
+        Ok(())
     }
+}
+
+/// Founds the deployment if the enclave is blank, and tells clients how to reach it.
+async fn announce(
+    folder: &Folder,
+    host: &Host,
+    mut config: Config,
+    files: Files,
+) -> Result<(), Failure> {
+    if host.ready().await.is_some_and(|enclave| enclave.deployment.is_empty()) {
+        let operator = folder.operator()?;
+        let bundle = genesis::govern(files, &operator, &config.attestation)?;
+        genesis::found(&config.endpoint, &bundle, &operator).await?;
+    }
+    let running = host.serving().await.ok_or_else(|| Failure::fault("the host stopped"))?;
+    // Later starts keep the first id, so a client refuses a store that was swapped meanwhile.
+    config.attestation.deployment = Some(match folder.deployment()? {
+        Some(deployment) => deployment,
+        None => folder.record_deployment(&running.deployment)?,
+    });
+    wallet::set_up(folder, &mut config).await?;
+    let path = folder.write_client_config(&config)?;
+    let (grpc, http) = (host.grpc_address(), host.http_address());
+    print_line(&format!("ready grpc={grpc} http=http://{http} config={}", path.display()))
 }
 
 fn address(text: &str) -> Result<SocketAddr, String> {

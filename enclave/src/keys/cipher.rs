@@ -1,51 +1,56 @@
 //! Authenticated encryption of what the enclave gives others to keep.
 
+use std::collections::BTreeMap;
+
 use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use kcs_formats::Digest;
 
-use super::{CryptoError, FORMAT_VERSION, Secret, random};
+use super::{KeyError, Secret, header, random, split_header};
 
 const SALT_BYTES: usize = 24;
 
-/// Makes blobs of a version byte, a random salt and AES-256-GCM ciphertext.
+/// Makes blobs of a header, a random salt and AES-256-GCM ciphertext.
 ///
 /// Each blob has its own key, derived from the salt. So neither a crash, nor a fork, nor any number
-/// of blobs can repeat a key and nonce.
-pub(crate) struct Cipher(pub(super) Secret);
+/// of blobs can repeat a key and nonce. It seals under the last of its keys, and opens under any.
+pub(crate) struct Cipher(pub(super) BTreeMap<u32, Secret>);
 
 impl Cipher {
     /// The blob opens only with the same `context`, which is not stored in it.
-    pub(crate) fn seal(&self, context: &Digest, mut data: Vec<u8>) -> Result<Vec<u8>, CryptoError> {
+    pub(crate) fn seal(&self, context: &Digest, mut data: Vec<u8>) -> Result<Vec<u8>, KeyError> {
+        let (&generation, secret) = self.0.last_key_value().ok_or(KeyError::Crypto)?;
         let salt = random::<SALT_BYTES>()?;
-        self.key(&salt)?.seal_in_place_append_tag(only_nonce(), Aad::from(context.0), &mut data)?;
-        Ok([&[FORMAT_VERSION][..], &salt, &data].concat())
+        key(secret, &salt)?.seal_in_place_append_tag(
+            only_nonce(),
+            Aad::from(context.0),
+            &mut data,
+        )?;
+        Ok([&header(generation)[..], &salt, &data].concat())
     }
 
     pub(crate) fn open(&self, context: &Digest, blob: &[u8]) -> Result<Vec<u8>, OpenError> {
-        let rest = match blob.split_first() {
-            Some((&FORMAT_VERSION, rest)) => rest,
-            Some(_) => return Err(OpenError::UnknownVersion),
-            None => return Err(OpenError::NotAuthentic),
+        let (generation, rest) = split_header(blob)?;
+        let open = || {
+            let (salt, ciphertext) = rest.split_first_chunk()?;
+            let (key, mut data) = (key(self.0.get(&generation)?, salt).ok()?, ciphertext.to_vec());
+            let length =
+                key.open_in_place(only_nonce(), Aad::from(context.0), &mut data).ok()?.len();
+            data.truncate(length);
+            Some(data)
         };
-        let (salt, ciphertext) = rest.split_first_chunk().ok_or(OpenError::NotAuthentic)?;
-        let key = self.key(salt).map_err(|_| OpenError::NotAuthentic)?;
-        let mut data = ciphertext.to_vec();
-        let opened = key.open_in_place(only_nonce(), Aad::from(context.0), &mut data);
-        let length = opened.map_err(|_| OpenError::NotAuthentic)?.len();
-        data.truncate(length);
-        Ok(data)
-    }
-
-    fn key(&self, salt: &[u8; SALT_BYTES]) -> Result<LessSafeKey, CryptoError> {
-        let key = self.0.derive("kcs blob key", &[&[FORMAT_VERSION], salt])?;
-        Ok(LessSafeKey::new(UnboundKey::new(&AES_256_GCM, key.expose())?))
+        open().ok_or(OpenError::NotAuthentic)
     }
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum OpenError {
     NotAuthentic,
     UnknownVersion,
+}
+
+fn key(secret: &Secret, salt: &[u8; SALT_BYTES]) -> Result<LessSafeKey, KeyError> {
+    let key = secret.derive("kcs blob key", &[salt])?;
+    Ok(LessSafeKey::new(UnboundKey::new(&AES_256_GCM, key.expose())?))
 }
 
 fn only_nonce() -> Nonce {
@@ -58,8 +63,7 @@ mod tests {
 
     #[test]
     fn a_blob_opens_only_whole_and_under_its_own_key_and_context() {
-        let (cipher, other) =
-            (Cipher(Secret::random().unwrap()), Cipher(Secret::random().unwrap()));
+        let [cipher, other] = [(); 2].map(|()| Cipher([(1, Secret::random().unwrap())].into()));
         let context = Digest::of("here");
         let blob = cipher.seal(&context, b"secret".to_vec()).unwrap();
         assert_eq!(cipher.open(&context, &blob).unwrap(), b"secret");

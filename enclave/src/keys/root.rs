@@ -1,91 +1,160 @@
-//! The root key, and all that is derived from it or wrapped under it.
+//! The root keys. The platform seals the latest, and the latest opens all before it.
 
-use aws_lc_rs::key_wrap::{AES_256, AesKek, KeyWrap};
 use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
-use kcs_formats::Digest;
+use kcs_attestation::Hex;
+use kcs_formats::{Digest, Refusal};
+use kcs_governance::{Charter, Dealing, Inbox, InboxKey, receipt, rejected};
+use kcs_proto::v1::SignedOrder;
+use zeroize::Zeroizing;
 
-use super::{Cipher, CryptoError, FORMAT_VERSION, Secret};
-use crate::Fault;
-use crate::platform::Platform;
-use crate::state::WalletId;
+use super::{Cipher, KeyError, Secret, header, split_header};
+use crate::platform::{Platform, PlatformError};
 
-/// The one secret that the platform seals.
-pub(crate) struct RootKey(Secret);
+const HANDOVER: &str = "kcs handover";
 
-impl RootKey {
-    /// Returns a new root key and its sealed form.
-    pub(crate) async fn generate(platform: &dyn Platform) -> Result<(Self, Vec<u8>), Fault> {
-        let entropy = platform.entropy().await?;
-        let secret = Secret::random()?.derive("kcs root key", &[entropy.as_slice()])?;
-        let sealed = platform.seal(secret.expose(), &[]).await?;
-        Ok((Self(secret), [&[FORMAT_VERSION][..], &sealed].concat()))
+/// Each rotation adds a generation. The first is number 1.
+#[derive(Clone)]
+pub(crate) struct RootKeys {
+    earlier: Vec<Secret>,
+    latest: Secret,
+}
+
+impl RootKeys {
+    pub(crate) async fn first(platform: &dyn Platform) -> Result<Self, KeyError> {
+        Ok(Self { earlier: Vec::new(), latest: new_root(platform).await? })
     }
 
-    pub(crate) async fn unseal(platform: &dyn Platform, sealed: &[u8]) -> Result<Self, Fault> {
-        let Some((&FORMAT_VERSION, sealed)) = sealed.split_first() else {
-            return Err(Fault::Unreadable("a sealed root key"));
-        };
-        Ok(Self(Secret::from_slice(&platform.unseal(sealed).await?)?))
+    pub(crate) async fn next(&self, platform: &dyn Platform) -> Result<Self, KeyError> {
+        let earlier = self.earlier.iter().chain([&self.latest]).cloned().collect();
+        Ok(Self { earlier, latest: new_root(platform).await? })
     }
 
-    /// A cipher for one purpose, whose blobs no other purpose's cipher opens.
-    pub(crate) fn cipher(&self, purpose: &str) -> Result<Cipher, CryptoError> {
-        self.0.derive("kcs cipher", &[purpose.as_bytes()]).map(Cipher)
+    /// Fails unless `earlier` is what [`RootKeys::sealed_earlier`] gave under this very key.
+    pub(crate) fn open(latest: &LatestRoot, earlier: &[u8]) -> Result<Self, KeyError> {
+        let (generation, secret) = split_header(&latest.0).map_err(|_| KeyError::Altered)?;
+        let latest = Secret::from_slice(secret)?;
+        let bytes = chain_cipher(generation, &latest)?.open(&Digest::default(), earlier);
+        let bytes = Zeroizing::new(bytes.map_err(|_| KeyError::Altered)?);
+        Ok(Self {
+            earlier: bytes.chunks(32).map(Secret::from_slice).collect::<Result<_, _>>()?,
+            latest,
+        })
     }
 
-    /// Hashes the first policy and this key's public identity. No other genesis has the same id.
-    pub(crate) fn deployment_id(&self, genesis_policy: Digest) -> Result<Digest, CryptoError> {
-        let seed = self.0.derive("kcs identity", &[])?;
-        let identity = Ed25519KeyPair::from_seed_unchecked(seed.expose())?;
+    pub(crate) fn generation(&self) -> u32 {
+        u32::try_from(self.earlier.len()).unwrap_or(u32::MAX).saturating_add(1)
+    }
+
+    pub(crate) fn latest(&self) -> LatestRoot {
+        LatestRoot(Zeroizing::new([&header(self.generation())[..], self.latest.expose()].concat()))
+    }
+
+    pub(crate) fn sealed_earlier(&self) -> Result<Vec<u8>, KeyError> {
+        // Room for the tag, so that growing leaves no copy of the keys behind.
+        let mut bytes = Vec::with_capacity(32 * self.earlier.len() + 16);
+        self.earlier.iter().for_each(|secret| bytes.extend(secret.expose()));
+        chain_cipher(self.generation(), &self.latest)?.seal(&Digest::default(), bytes)
+    }
+
+    /// A cipher for one purpose. It opens only blobs of generation `since` or later.
+    pub(crate) fn cipher(&self, purpose: &str, since: u32) -> Result<Cipher, KeyError> {
+        let derive =
+            |number| Ok((number, self.get(number)?.derive("kcs cipher", &[purpose.as_bytes()])?));
+        (since..=self.generation()).map(derive).collect::<Result<_, KeyError>>().map(Cipher)
+    }
+
+    /// Hashes the first policy and the first key's public identity. No other genesis has this id.
+    pub(crate) fn deployment_id(&self, genesis_policy: Digest) -> Result<Digest, KeyError> {
+        let identity = self.ed25519(1, "kcs identity")?;
         Ok(Digest::of_parts("kcs deployment", &[&genesis_policy.0, identity.public_key().as_ref()]))
     }
 
-    pub(super) fn wrap(&self, slot: Slot<'_>, secret: &Secret) -> Result<Wrapped, CryptoError> {
-        let mut buffer = [0; 40];
-        let wrapped = self.wrapping_key(slot)?.wrap(secret.expose(), &mut buffer)?;
-        Ok(Wrapped([&[FORMAT_VERSION][..], wrapped].concat()))
+    pub(crate) fn receipt_key(&self, generation: u32) -> Result<ReceiptKey, KeyError> {
+        self.ed25519(generation, "kcs receipts").map(ReceiptKey)
     }
 
-    pub(super) fn unwrap(&self, slot: Slot<'_>, wrapped: &Wrapped) -> Result<Secret, CryptoError> {
-        let Some((&FORMAT_VERSION, wrapped)) = wrapped.0.split_first() else {
-            return Err(CryptoError);
-        };
-        let key = self.wrapping_key(slot)?;
-        Secret::filled(|out| key.unwrap(wrapped, out).map(drop))
+    pub(super) fn get(&self, generation: u32) -> Result<&Secret, KeyError> {
+        let index = generation.checked_sub(1).ok_or(KeyError::Altered)?;
+        self.earlier.iter().chain([&self.latest]).nth(index as usize).ok_or(KeyError::Altered)
     }
 
-    fn wrapping_key(&self, slot: Slot<'_>) -> Result<AesKek, CryptoError> {
-        let (purpose, tenant, wallet, id) = match slot {
-            Slot::ServiceCa => ("service ca", "", None, ""),
-            Slot::Issuer { tenant, kid } => ("issuer", tenant, None, kid),
-            Slot::Pairwise { tenant } => ("pairwise", tenant, None, ""),
-            Slot::Agent { tenant, wallet, kid } => ("agent", tenant, Some(wallet), kid),
-            Slot::Vault { tenant, wallet, name } => ("vault", tenant, Some(wallet), name),
-        };
-        let wallet = wallet.as_ref().map_or(&[][..], WalletId::as_bytes);
-        let context = [purpose.as_bytes(), tenant.as_bytes(), wallet, id.as_bytes()];
-        Ok(AesKek::new(&AES_256, self.0.derive("kcs wrapping key", &context)?.expose())?)
+    fn ed25519(&self, generation: u32, label: &str) -> Result<Ed25519KeyPair, KeyError> {
+        Ok(Ed25519KeyPair::from_seed_unchecked(self.get(generation)?.derive(label, &[])?.expose())?)
     }
 }
 
-/// The one place where a wrapped key opens.
-#[derive(Clone, Copy)]
-pub(crate) enum Slot<'a> {
-    ServiceCa,
-    Issuer { tenant: &'a str, kid: &'a str },
-    Pairwise { tenant: &'a str },
-    Agent { tenant: &'a str, wallet: WalletId, kid: &'a str },
-    Vault { tenant: &'a str, wallet: WalletId, name: &'a str },
+/// The latest root key in transit. These are the only three ways in which it is ever kept or sent.
+pub(crate) struct LatestRoot(Zeroizing<Vec<u8>>);
+
+impl LatestRoot {
+    pub(crate) async fn seal(
+        &self,
+        platform: &dyn Platform,
+        approved: &[Hex],
+    ) -> Result<Vec<u8>, PlatformError> {
+        platform.seal(&self.0, approved).await
+    }
+
+    pub(crate) async fn unseal(
+        platform: &dyn Platform,
+        sealed: &[u8],
+    ) -> Result<Self, PlatformError> {
+        platform.unseal(sealed).await.map(Self)
+    }
+
+    pub(crate) fn deal(&self, charter: &Charter) -> Result<Dealing, Refusal> {
+        Dealing::deal(&self.0, charter)
+    }
+
+    pub(crate) fn recover(
+        dealing: &Dealing,
+        order: &SignedOrder,
+        inbox: &Inbox,
+    ) -> Result<Self, Refusal> {
+        dealing.recover(order, inbox).map(Self)
+    }
+
+    pub(crate) fn hand_over(&self, successor: InboxKey) -> Result<Vec<u8>, Refusal> {
+        successor.seal(HANDOVER, &self.0)
+    }
+
+    pub(crate) fn take_over(ciphertext: &[u8], inbox: &Inbox) -> Result<Self, Refusal> {
+        let key = inbox.open(HANDOVER, ciphertext).map(Self);
+        key.ok_or_else(|| rejected("parcel", "the parcel is not for this enclave"))
+    }
 }
 
-/// A version byte, then a secret under AES-KW.
-#[derive(Clone)]
-pub(crate) struct Wrapped(pub(crate) Vec<u8>);
+/// Signs the headers of the ledger's entries, and nothing else.
+pub(crate) struct ReceiptKey(Ed25519KeyPair);
+
+impl ReceiptKey {
+    pub(crate) fn public(&self) -> Vec<u8> {
+        self.0.public_key().as_ref().to_vec()
+    }
+
+    pub(crate) fn sign(&self, entry_header: &[u8]) -> Vec<u8> {
+        self.0.sign(&receipt::signed_hash(entry_header).0).as_ref().to_vec()
+    }
+}
+
+async fn new_root(platform: &dyn Platform) -> Result<Secret, KeyError> {
+    let entropy = platform.entropy().await?;
+    Secret::random()?.derive("kcs root key", &[entropy.as_slice()])
+}
+
+fn chain_cipher(generation: u32, latest: &Secret) -> Result<Cipher, KeyError> {
+    Ok(Cipher([(generation, latest.derive("kcs earlier roots", &[])?)].into()))
+}
 
 #[cfg(test)]
-impl RootKey {
+impl RootKeys {
     pub(crate) fn for_tests() -> Self {
-        Self(Secret::random().unwrap())
+        Self { earlier: Vec::new(), latest: Secret::random().unwrap() }
+    }
+
+    pub(crate) fn next_for_tests(&self) -> Self {
+        let earlier = self.earlier.iter().chain([&self.latest]).cloned().collect();
+        Self { earlier, ..Self::for_tests() }
     }
 }
 
@@ -94,25 +163,20 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_wrapped_key_opens_in_no_other_slot() {
-        let (root, secret) = (RootKey::for_tests(), Secret::random().unwrap());
-        let [wallet, other] = ["a", "b"].map(|name| WalletId(Digest::of(name)));
-        let slots = [
-            Slot::ServiceCa,
-            Slot::Issuer { tenant: "t", kid: "k" },
-            Slot::Pairwise { tenant: "t" },
-            Slot::Agent { tenant: "t", wallet, kid: "k" },
-            Slot::Agent { tenant: "u", wallet, kid: "k" },
-            Slot::Agent { tenant: "t", wallet: other, kid: "k" },
-            Slot::Agent { tenant: "t", wallet, kid: "l" },
-            Slot::Vault { tenant: "t", wallet, name: "k" },
-        ];
-        for (home, &slot) in slots.iter().enumerate() {
-            let wrapped = root.wrap(slot, &secret).unwrap();
-            assert_eq!(root.unwrap(slot, &wrapped).unwrap().expose(), secret.expose());
-            let opens = |index: &usize| root.unwrap(slots[*index], &wrapped).is_ok();
-            assert_eq!((0..slots.len()).filter(opens).collect::<Vec<_>>(), [home]);
-            assert!(RootKey::for_tests().unwrap(slot, &wrapped).is_err());
-        }
+    fn the_latest_key_opens_the_past_and_an_earlier_one_opens_nothing_new() {
+        let (first, context) = (RootKeys::for_tests(), Digest::default());
+        let second = first.next_for_tests();
+        let seal =
+            |keys: &RootKeys| keys.cipher("test", 1).unwrap().seal(&context, vec![7]).unwrap();
+        let opens = |keys: &RootKeys, since, blob| {
+            keys.cipher("test", since).unwrap().open(&context, blob).is_ok()
+        };
+        let (old, new) = (seal(&first), seal(&second));
+
+        let reopened = RootKeys::open(&second.latest(), &second.sealed_earlier().unwrap()).unwrap();
+        assert!(opens(&reopened, 1, &old) && opens(&reopened, 2, &new));
+        assert!(!opens(&reopened, 2, &old) && !opens(&first, 1, &new));
+        assert!(RootKeys::open(&first.latest(), &second.sealed_earlier().unwrap()).is_err());
+        assert_eq!(reopened.deployment_id(context).unwrap(), first.deployment_id(context).unwrap());
     }
 }

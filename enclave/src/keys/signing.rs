@@ -1,31 +1,39 @@
 //! P-256 keys. A key's type says which tokens it may sign.
 
 use std::marker::PhantomData;
+use std::sync::Arc;
 
 use aws_lc_rs::encoding::AsBigEndian;
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING as ES256, EcdsaKeyPair, KeyPair};
-use kcs_formats::jose::{Agent, Issuer, Jwk, PublicKey, Unsigned};
+use kcs_formats::jose::{PublicKey, Unsigned};
 use kcs_formats::json::Object;
-use kcs_formats::{Code, Refusal, base64url};
-use kcs_proto::ledger::{StoredKey, TenantKeys};
+use kcs_formats::{Code, Digest, Refusal, base64url};
+use kcs_proto::ledger::StoredKey;
 use zeroize::Zeroizing;
 
-use super::{CryptoError, RootKey, Secret, Slot, Wrapped};
+use super::{KeyError, Secret};
+use crate::platform::{KeyStore, Platform};
 use crate::road::Authorized;
-use crate::state::{AgentKey, Wallet, WalletId};
 
-/// A key that is not yet stored. It can be wrapped, and nothing else.
+/// A key that is not yet stored. It signs nothing.
 pub(crate) struct NewKey {
-    pair: EcdsaKeyPair,
     public: PublicKey,
+    pub(super) secret: Secret,
+    pub(super) resident: Vec<u8>,
 }
 
 impl NewKey {
-    pub(crate) fn generate() -> Result<Self, CryptoError> {
+    pub(crate) fn generate() -> Result<Self, KeyError> {
         let pair = EcdsaKeyPair::generate(&ES256)?;
-        let public = PublicKey::from_p256_point(pair.public_key().as_ref()).ok_or(CryptoError)?;
-        Ok(Self { pair, public })
+        let secret = Secret::from_slice(pair.private_key().as_be_bytes()?.as_ref())?;
+        Ok(Self { public: public_key(pair.public_key().as_ref())?, secret, resident: Vec::new() })
+    }
+
+    pub(super) fn generate_in(store: &dyn KeyStore) -> Result<Self, KeyError> {
+        let secret = Secret::random()?;
+        let key = store.generate(secret.expose())?;
+        Ok(Self { public: public_key(&key.public_key)?, secret, resident: key.blob })
     }
 
     /// Reads the private part of `jwk`, whose public part is `public`.
@@ -34,108 +42,62 @@ impl NewKey {
             Refusal::new(Code::Unsupported, "key", "an agent key must be a P-256 key")
         })?;
         let scalar = Zeroizing::new(base64url::decode(jwk.get("d")?.str()?).unwrap_or_default());
-        let pair = EcdsaKeyPair::from_private_key_and_public_key(&ES256, &scalar, point);
-        let pair = pair.map_err(|_| {
+        let secret = Secret::from_slice(&scalar).ok().filter(|secret| pair(secret, point).is_ok());
+        let secret = secret.ok_or_else(|| {
             Refusal::new(Code::Malformed, "key", "jwk.d is not the private key of jwk.x and jwk.y")
         })?;
-        Ok(Self { pair, public })
+        Ok(Self { public, secret, resident: Vec::new() })
     }
 
     pub(crate) fn public(&self) -> &PublicKey {
         &self.public
     }
-
-    pub(crate) fn wrap(&self, root: &RootKey, slot: Slot<'_>) -> Result<StoredKey, CryptoError> {
-        let scalar = Secret::from_slice(self.pair.private_key().as_be_bytes()?.as_ref())?;
-        let public_key = self.pair.public_key().as_ref().to_vec();
-        Ok(StoredKey { public_key, wrapped: root.wrap(slot, &scalar)?.0 })
-    }
 }
 
 /// A key that signs tokens of kind `K`, for an operation that has been authorized.
 pub(crate) struct SigningKey<K> {
-    pair: EcdsaKeyPair,
+    place: Place,
     kind: PhantomData<fn(K)>,
 }
 
-impl SigningKey<Agent> {
-    pub(crate) fn of_agent(
-        root: &RootKey,
-        wallet: &Wallet,
-        key: &AgentKey,
-    ) -> Result<Self, CryptoError> {
-        let slot = Slot::Agent { tenant: &wallet.tenant, wallet: wallet.id, kid: &key.kid };
-        let (wrapped, point) = key.private().zip(key.public.p256_point()).ok_or(CryptoError)?;
-        Ok(Self { pair: open(root, slot, wrapped, point)?, kind: PhantomData })
-    }
-}
-
 impl<K> SigningKey<K> {
-    pub(crate) fn sign(&self, token: Unsigned<K>, _: &Authorized) -> Result<String, CryptoError> {
-        let signature = self.pair.sign(&SystemRandom::new(), token.signing_input())?;
-        Ok(token.with_signature(signature.as_ref()))
+    pub(super) fn new(
+        stored: &StoredKey,
+        secret: Secret,
+        platform: &Arc<dyn Platform>,
+    ) -> Result<Self, KeyError> {
+        let place = match stored.resident.as_slice() {
+            [] => Place::Memory(pair(&secret, &stored.public_key)?),
+            blob => Place::Hardware { platform: platform.clone(), blob: blob.to_vec(), secret },
+        };
+        Ok(Self { place, kind: PhantomData })
+    }
+
+    pub(crate) fn sign(&self, token: Unsigned<K>, _: &Authorized) -> Result<String, KeyError> {
+        match &self.place {
+            Place::Memory(pair) => {
+                let signature = pair.sign(&SystemRandom::new(), token.signing_input())?;
+                Ok(token.with_signature(signature.as_ref()))
+            }
+            Place::Hardware { platform, blob, secret } => {
+                let store = platform.key_store().ok_or(KeyError::NoKeyStore)?;
+                let signature =
+                    store.sign(blob, secret.expose(), &Digest::of(token.signing_input()).0)?;
+                Ok(token.with_signature(&signature))
+            }
+        }
     }
 }
 
-/// The secrets of one tenant.
-pub(crate) struct TenantKeyring {
-    pub(crate) issuer: SigningKey<Issuer>,
-    pub(crate) kid: String,
-    public: PublicKey,
-    pairwise: Secret,
+enum Place {
+    Memory(EcdsaKeyPair),
+    Hardware { platform: Arc<dyn Platform>, blob: Vec<u8>, secret: Secret },
 }
 
-impl TenantKeyring {
-    pub(crate) fn generate(root: &RootKey, tenant: &str) -> Result<TenantKeys, CryptoError> {
-        let key = NewKey::generate()?;
-        let kid = key.public.thumbprint().to_base64url();
-        Ok(TenantKeys {
-            tenant: tenant.to_owned(),
-            issuer_key: Some(key.wrap(root, Slot::Issuer { tenant, kid: &kid })?),
-            wrapped_pairwise_secret: root.wrap(Slot::Pairwise { tenant }, &Secret::random()?)?.0,
-        })
-    }
-
-    pub(crate) fn open(root: &RootKey, stored: TenantKeys) -> Result<Self, CryptoError> {
-        let (tenant, key) = (&stored.tenant, stored.issuer_key.ok_or(CryptoError)?);
-        let public = PublicKey::from_p256_point(&key.public_key).ok_or(CryptoError)?;
-        let kid = public.thumbprint().to_base64url();
-        let slot = Slot::Issuer { tenant, kid: &kid };
-        let pair = open(root, slot, &Wrapped(key.wrapped), &key.public_key)?;
-        let pairwise =
-            root.unwrap(Slot::Pairwise { tenant }, &Wrapped(stored.wrapped_pairwise_secret))?;
-        Ok(Self { issuer: SigningKey { pair, kind: PhantomData }, kid, public, pairwise })
-    }
-
-    pub(crate) fn jwks(&self) -> String {
-        let jwk = Jwk { kid: Some(self.kid.clone()), key: self.public.clone() };
-        serde_json::json!({"keys": [jwk.to_json()]}).to_string()
-    }
-
-    /// How `audience` knows the wallet's owner. Two audiences cannot link their ids.
-    pub(crate) fn owner_id(&self, wallet: WalletId, audience: &str) -> String {
-        use aws_lc_rs::hmac;
-
-        let key = hmac::Key::new(hmac::HMAC_SHA256, self.pairwise.expose());
-        base64url::encode(hmac::sign(&key, &[wallet.as_bytes(), audience.as_bytes()].concat()))
-    }
-}
-
-/// The key of the service CA, in the form that signs certificates.
-pub(crate) fn service_ca_key(
-    root: &RootKey,
-    key: &StoredKey,
-) -> Result<rcgen::KeyPair, CryptoError> {
-    let pair = open(root, Slot::ServiceCa, &Wrapped(key.wrapped.clone()), &key.public_key)?;
-    rcgen::KeyPair::try_from(pair.to_pkcs8v1()?.as_ref()).map_err(|_| CryptoError)
-}
-
-fn open(
-    root: &RootKey,
-    slot: Slot<'_>,
-    wrapped: &Wrapped,
-    point: &[u8],
-) -> Result<EcdsaKeyPair, CryptoError> {
-    let scalar = root.unwrap(slot, wrapped)?;
+pub(super) fn pair(scalar: &Secret, point: &[u8]) -> Result<EcdsaKeyPair, KeyError> {
     Ok(EcdsaKeyPair::from_private_key_and_public_key(&ES256, scalar.expose(), point)?)
+}
+
+fn public_key(point: &[u8]) -> Result<PublicKey, KeyError> {
+    PublicKey::from_p256_point(point).ok_or(KeyError::Crypto)
 }

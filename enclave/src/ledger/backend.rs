@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use kcs_attestation::Freshness;
-use kcs_proto::link::{AnchorSwap, Entry, ReadEntries, ReadReply, Reply};
+use kcs_proto::link::{AnchorSwap, Entry, ReadEntries, ReadReply, Reply, Secret};
 
 use crate::Fault;
 
@@ -23,6 +23,12 @@ pub(crate) trait Store: Send + Sync {
 
     /// A page of one log, in order. An empty page ends it.
     async fn entries(&self, after: ReadEntries) -> Result<Vec<Entry>, Fault>;
+
+    /// Stores part of a backup at once. With `clear`, it first drops what another import left.
+    async fn import(&self, blobs: Blobs, clear: bool) -> Result<(), Fault>;
+
+    /// A page of the wrapped secrets, in order. An empty page ends them.
+    async fn secrets(&self, after_address: Vec<u8>) -> Result<Vec<Secret>, Fault>;
 
     /// Empty if the store does not have it.
     async fn reply(&self, address: ReadReply) -> Result<Vec<u8>, Fault>;
@@ -44,8 +50,10 @@ pub(crate) trait Anchor: Send + Sync {
 /// What one commit adds to the store.
 #[derive(Default)]
 pub(crate) struct Blobs {
-    /// Set only at genesis.
-    pub(crate) sealed_root: Vec<u8>,
+    /// Empty if they stay as they are.
+    pub(crate) roots: Vec<u8>,
+    pub(crate) secrets: Vec<Secret>,
+    pub(crate) dropped_secrets: Vec<Vec<u8>>,
     pub(crate) entries: Vec<Entry>,
     pub(crate) replies: Vec<Reply>,
     /// Replies that were to be kept until before this time may go.

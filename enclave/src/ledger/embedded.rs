@@ -7,7 +7,9 @@ use async_trait::async_trait;
 use kcs_attestation::Freshness;
 use kcs_proto::link::request::Kind as Ask;
 use kcs_proto::link::response::Kind as Answer;
-use kcs_proto::link::{AnchorSwap, Entry, ReadAnchors, ReadEntries, ReadReply, Write};
+use kcs_proto::link::{
+    AnchorSwap, Entry, ReadAnchors, ReadEntries, ReadReply, ReadSecrets, Secret, Write,
+};
 use tokio::sync::Mutex;
 
 use super::backend::{Anchor, Backend, Blobs, Store};
@@ -25,6 +27,24 @@ struct Embedded {
     staged: Mutex<Blobs>,
 }
 
+impl Embedded {
+    async fn write(
+        &self,
+        blobs: Blobs,
+        anchors: Vec<AnchorSwap>,
+        clear: bool,
+    ) -> Result<(), Fault> {
+        let Blobs { roots, secrets, dropped_secrets, entries, replies, time } = blobs;
+        let write =
+            Write { roots, entries, replies, anchors, time, secrets, dropped_secrets, clear };
+        match self.link.ask(Ask::Write(write)).await? {
+            Answer::Done(_) => Ok(()),
+            Answer::Conflict(_) => Err(Fault::Superseded),
+            _ => Err(out_of_turn()),
+        }
+    }
+}
+
 #[async_trait]
 impl Store for Embedded {
     async fn append(&self, blobs: Blobs) -> Result<(), Fault> {
@@ -35,6 +55,17 @@ impl Store for Embedded {
     async fn entries(&self, after: ReadEntries) -> Result<Vec<Entry>, Fault> {
         match self.link.ask(Ask::ReadEntries(after)).await? {
             Answer::Entries(page) => Ok(page.entries),
+            _ => Err(out_of_turn()),
+        }
+    }
+
+    async fn import(&self, blobs: Blobs, clear: bool) -> Result<(), Fault> {
+        self.write(blobs, Vec::new(), clear).await
+    }
+
+    async fn secrets(&self, after_address: Vec<u8>) -> Result<Vec<Secret>, Fault> {
+        match self.link.ask(Ask::ReadSecrets(ReadSecrets { after_address })).await? {
+            Answer::Secrets(page) => Ok(page.secrets),
             _ => Err(out_of_turn()),
         }
     }
@@ -62,12 +93,6 @@ impl Anchor for Embedded {
 
     async fn swap(&self, anchors: Vec<AnchorSwap>) -> Result<(), Fault> {
         let staged = std::mem::take(&mut *self.staged.lock().await);
-        let Blobs { sealed_root, entries, replies, time } = staged;
-        let write = Write { sealed_root, entries, replies, anchors, time };
-        match self.link.ask(Ask::Write(write)).await? {
-            Answer::Done(_) => Ok(()),
-            Answer::Conflict(_) => Err(Fault::Superseded),
-            _ => Err(out_of_turn()),
-        }
+        self.write(staged, anchors, false).await
     }
 }

@@ -1,29 +1,30 @@
 //! Group commit: records gather in one batch while the batch before is being stored.
 
 use std::collections::BTreeMap;
-use std::convert::Infallible;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::atomic::AtomicUsize;
+use std::sync::{Mutex, MutexGuard};
 
-use kcs_formats::{Code, Refusal};
+use kcs_formats::{Code, Digest, Refusal, UnixTime};
 use kcs_proto::frame;
-use kcs_proto::link::Reply;
-use tokio::sync::{Notify, watch};
+use kcs_proto::ledger::Record;
+use kcs_proto::v1::Receipt;
+use prost::Message;
+use tokio::sync::{Notify, oneshot, watch};
 
-use super::backend::{Backend, Blobs};
-use super::log::Log;
-use super::{lock, stopped};
-use crate::Fault;
-use crate::clock::Clock;
-use crate::keys::Cipher;
+use super::{CommitKeys, lock, stopped};
 
-/// Leaves room in a frame for the operations that are past this check when it starts to fail.
-const MAX_WAITING_BYTES: usize = frame::MAX_BATCH_BYTES / 4;
+/// Leaves room in a frame for the receipts, and for the last operation that got in.
+const MAX_WAITING_BYTES: usize = frame::MAX_BATCH_BYTES / 8;
 
-/// The side of group commit that operations see.
+/// What operations and the committer share.
 pub(super) struct Journal {
-    open: Mutex<Batch>,
-    wake: Notify,
-    committed: watch::Receiver<u64>,
+    pub(super) open: Mutex<Batch>,
+    pub(super) wake: Notify,
+    /// The number of the last batch that is durable and anchored.
+    pub(super) committed: watch::Receiver<u64>,
+    /// By log, as stored. Secrets are dropped under this lock, so a backup sees both at one moment.
+    pub(super) anchors: Mutex<BTreeMap<u32, Vec<u8>>>,
+    pub(super) keys_to_rewrap: AtomicUsize,
 }
 
 impl Journal {
@@ -41,34 +42,68 @@ impl Journal {
     /// Passes when every record added so far is durable and anchored.
     pub(super) fn barrier(&self) -> Result<Barrier, Refusal> {
         let open = lock(&self.open)?;
-        let batch = open.number - u64::from(open.records.is_empty());
+        let batch = open.number - u64::from(open.logs.is_empty());
         Ok(Barrier { batch, committed: self.committed.clone() })
     }
 }
 
 #[derive(Default)]
 pub(super) struct Batch {
-    number: u64,
-    /// By log.
-    records: BTreeMap<u32, Vec<Vec<u8>>>,
-    blobs: Blobs,
+    pub(super) number: u64,
+    pub(super) logs: BTreeMap<u32, Additions>,
+    pub(super) secrets: Vec<(Digest, Vec<u8>)>,
+    pub(super) dropped_secrets: Vec<Digest>,
+    /// Empty if the stored root keys stay as they are.
+    pub(super) roots: Vec<u8>,
+    /// They take over with this batch, which also stores the root key that they come from.
+    pub(super) new_keys: Option<CommitKeys>,
     bytes: usize,
 }
 
 impl Batch {
-    pub(super) fn add_record(&mut self, log: u32, record: Vec<u8>) {
-        self.bytes += record.len();
-        self.records.entry(log).or_default().push(record);
+    pub(super) fn numbered(number: u64) -> Self {
+        Self { number, ..Self::default() }
     }
 
-    pub(super) fn add_reply(&mut self, reply: Reply) {
-        self.bytes += reply.ciphertext.len();
-        self.blobs.replies.push(reply);
+    pub(super) fn add(&mut self, log: u32, record: &Record) {
+        self.bytes += record.encoded_len();
+        self.logs.entry(log).or_default().records.push(record.encode_to_vec());
     }
 
-    pub(super) fn add_sealed_root(&mut self, sealed_root: Vec<u8>) {
-        self.blobs.sealed_root = sealed_root;
+    /// Adds a record whose receipt is wanted.
+    pub(super) fn add_awaited(
+        &mut self,
+        log: u32,
+        record: &Record,
+        kept: Option<KeptReply>,
+    ) -> oneshot::Receiver<Receipt> {
+        let (sender, receiver) = oneshot::channel();
+        self.bytes += kept.as_ref().map_or(0, |kept| kept.reply.len());
+        let Additions { records, waiters } = self.logs.entry(log).or_default();
+        waiters.push(Waiter { index: records.len(), sender, kept });
+        self.add(log, record);
+        receiver
     }
+}
+
+/// What a batch adds to one log.
+#[derive(Default)]
+pub(super) struct Additions {
+    pub(super) records: Vec<Vec<u8>>,
+    pub(super) waiters: Vec<Waiter>,
+}
+
+pub(super) struct Waiter {
+    pub(super) index: usize,
+    pub(super) sender: oneshot::Sender<Receipt>,
+    pub(super) kept: Option<KeptReply>,
+}
+
+/// A reply for the store to keep, together with its receipt.
+pub(super) struct KeptReply {
+    pub(super) id: Digest,
+    pub(super) keep_until: UnixTime,
+    pub(super) reply: Vec<u8>,
 }
 
 pub(super) struct Barrier {
@@ -80,60 +115,5 @@ impl Barrier {
     pub(super) async fn pass(mut self) -> Result<(), Refusal> {
         let reached = self.committed.wait_for(|&committed| committed >= self.batch).await;
         reached.map(drop).map_err(|_| stopped())
-    }
-}
-
-/// The only writer of the ledger. When it is dropped, nothing more is ever released.
-pub(crate) struct Committer {
-    journal: Arc<Journal>,
-    committed: watch::Sender<u64>,
-    logs: BTreeMap<u32, Log>,
-    backend: Backend,
-    cipher: Cipher,
-    clock: Arc<Clock>,
-}
-
-impl Committer {
-    pub(super) fn new(logs: Vec<Log>, backend: Backend, cipher: Cipher, clock: Arc<Clock>) -> Self {
-        let (committed, receiver) = watch::channel(0);
-        let open = Mutex::new(Batch { number: 1, ..Batch::default() });
-        let journal = Arc::new(Journal { open, wake: Notify::new(), committed: receiver });
-        let logs = logs.into_iter().map(|log| (log.id, log)).collect();
-        Self { journal, committed, logs, backend, cipher, clock }
-    }
-
-    pub(super) fn journal(&self) -> Arc<Journal> {
-        self.journal.clone()
-    }
-
-    /// Stops at the first failure, since memory is then ahead of the store.
-    pub(crate) async fn run(mut self) -> Result<Infallible, Fault> {
-        loop {
-            self.journal.wake.notified().await;
-            self.commit().await?;
-        }
-    }
-
-    /// Stores the open batch, then anchors it, and only then lets its replies go.
-    pub(super) async fn commit(&mut self) -> Result<(), Fault> {
-        let Some(Batch { number, records, mut blobs, .. }) = self.close_batch()? else {
-            return Ok(());
-        };
-        let (now, mut swaps) = (self.clock.now(), Vec::new());
-        for (id, records) in records {
-            let log = self.logs.get_mut(&id).ok_or_else(|| Fault::internal("no such log"))?;
-            blobs.entries.push(log.extend(&self.cipher, records, now)?);
-            swaps.push(log.anchor(&self.cipher, now)?);
-        }
-        self.backend.store.append(Blobs { time: now.0, ..blobs }).await?;
-        self.backend.anchor.swap(swaps).await?;
-        self.committed.send_replace(number);
-        Ok(())
-    }
-
-    fn close_batch(&self) -> Result<Option<Batch>, Fault> {
-        let mut open = self.journal.open.lock().map_err(Fault::internal)?;
-        let next = Batch { number: open.number + 1, ..Batch::default() };
-        Ok((!open.records.is_empty()).then(|| std::mem::replace(&mut *open, next)))
     }
 }

@@ -1,6 +1,7 @@
 //! One hash chain, and the encrypted forms of its entries and its anchor.
 
 use kcs_formats::{Digest, UnixTime};
+use kcs_governance::receipt::Records;
 use kcs_proto::ledger::{Anchor, Entry, EntryHeader};
 use kcs_proto::link::{self, AnchorSwap};
 use prost::Message;
@@ -24,13 +25,14 @@ impl Log {
         Self { id, lineage, sequence: 0, head: Digest::default(), stored_anchor: Vec::new() }
     }
 
-    /// Makes the next entry, and moves the head to it.
+    /// Makes the next entry and moves the head to it. Returns the entry and its encoded header.
     pub(super) fn extend(
         &mut self,
         cipher: &Cipher,
-        records: Vec<Vec<u8>>,
+        records: &[Vec<u8>],
+        records_root: Digest,
         time: UnixTime,
-    ) -> Result<link::Entry, Fault> {
+    ) -> Result<(link::Entry, Vec<u8>), Fault> {
         self.sequence += 1;
         let header = EntryHeader {
             lineage: self.lineage.clone(),
@@ -38,17 +40,14 @@ impl Log {
             sequence: self.sequence,
             previous: self.head.0.to_vec(),
             time: time.0,
-            records_root: merkle_root(&records).0.to_vec(),
+            records_root: records_root.0.to_vec(),
         };
-        let entry = Entry { header: header.encode_to_vec(), records };
+        let entry = Entry { header: header.encode_to_vec(), records: records.to_vec() };
         self.head = Digest::of(&entry.header);
         let context = entry_context(self.id, self.sequence, &self.head.0);
-        Ok(link::Entry {
-            log: self.id,
-            sequence: self.sequence,
-            hash: self.head.0.to_vec(),
-            ciphertext: cipher.seal(&context, entry.encode_to_vec())?,
-        })
+        let ciphertext = cipher.seal(&context, entry.encode_to_vec())?;
+        let (log, sequence, hash) = (self.id, self.sequence, self.head.0.to_vec());
+        Ok((link::Entry { log, sequence, hash, ciphertext }, entry.header))
     }
 
     /// Makes the swap that moves the anchor to the head.
@@ -66,22 +65,30 @@ impl Log {
 }
 
 /// An entry that an enclave of this deployment wrote, though perhaps one that lost a fork.
-pub(super) struct OpenEntry {
-    pub(super) hash: Digest,
-    pub(super) header: EntryHeader,
-    pub(super) records: Vec<Vec<u8>>,
+pub(crate) struct OpenEntry {
+    pub(crate) header: EntryHeader,
+    pub(crate) records: Vec<Vec<u8>>,
+    pub(crate) stored: link::Entry,
 }
 
 pub(super) fn open_entry(
     cipher: &Cipher,
     log: u32,
-    stored: &link::Entry,
+    stored: link::Entry,
 ) -> Result<OpenEntry, Fault> {
-    let context = entry_context(log, stored.sequence, &stored.hash);
-    let entry: Entry = open(cipher, log, &context, &stored.ciphertext, "has a damaged entry")?;
-    let header = EntryHeader::decode(entry.header.as_slice());
-    let header = header.map_err(|_| Fault::Unreadable("an entry"))?;
-    Ok(OpenEntry { hash: Digest::of(&entry.header), header, records: entry.records })
+    let (context, problem) =
+        (entry_context(log, stored.sequence, &stored.hash), "has a damaged entry");
+    let Entry { header: encoded, records } =
+        open(cipher, log, &context, &stored.ciphertext, problem)?;
+    let header =
+        EntryHeader::decode(encoded.as_slice()).map_err(|_| Fault::Unreadable("an entry"))?;
+    // The cipher alone is not enough: a retired image knows the keys of the early entries.
+    if stored.hash != Digest::of(&encoded).0
+        || header.records_root != Records::new(&records).root().0
+    {
+        return Err(Fault::Altered { log, problem });
+    }
+    Ok(OpenEntry { header, records, stored })
 }
 
 pub(super) fn open_anchor(cipher: &Cipher, log: u32, stored: &[u8]) -> Result<Anchor, Fault> {
@@ -108,31 +115,4 @@ fn entry_context(log: u32, sequence: u64, hash: &[u8]) -> Digest {
 
 fn anchor_context(log: u32) -> Digest {
     Digest::of_parts("kcs anchor", &[&log.to_be_bytes()])
-}
-
-/// RFC 9162, section 2.1.1. It lets one record be shown to be in the chain without the others.
-fn merkle_root(leaves: &[Vec<u8>]) -> Digest {
-    match leaves {
-        [] => Digest::of([]),
-        [leaf] => Digest::of([&[0][..], leaf].concat()),
-        _ => {
-            let (left, right) = leaves.split_at(leaves.len().next_power_of_two() / 2);
-            Digest::of([&[1][..], &merkle_root(left).0, &merkle_root(right).0].concat())
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_left_subtree_is_the_largest_power_of_two_that_leaves_a_right_one() {
-        let leaf = |n: u8| Digest::of([0, n]);
-        let node = |left: Digest, right: Digest| Digest::of([&[1][..], &left.0, &right.0].concat());
-        let four = node(node(leaf(0), leaf(1)), node(leaf(2), leaf(3)));
-        let leaves: Vec<_> = (0..5).map(|n| vec![n]).collect();
-        assert_eq!(merkle_root(&leaves[..4]), four);
-        assert_eq!(merkle_root(&leaves), node(four, leaf(4)));
-    }
 }

@@ -4,14 +4,15 @@ use std::sync::MutexGuard;
 
 use kcs_formats::{Code, Digest, Refusal, UnixTime};
 use kcs_proto::ledger::{Answer, Claim, Operation, claim, record};
-use kcs_proto::link::Reply;
 use prost::Message;
 
-use super::{CONTROL_LOG, Ledger, Pending, lock, new_record, stopped};
+use super::journal::KeptReply;
+use super::{CONTROL_LOG, Committing, Ledger, lock, new_record, stopped};
+use crate::keys;
 use crate::state::{Control, Inapplicable, Shard, Wallet, WalletId};
 
 /// How long a request id is remembered.
-const RETRY_SECONDS: u64 = 3600;
+const RETRY_SECONDS: u64 = 15 * 60;
 
 impl Ledger {
     pub(crate) fn begin<'a>(
@@ -49,17 +50,26 @@ impl Transaction<'_> {
         self.now
     }
 
-    /// The wallet, if it exists and is this tenant's.
+    /// The wallet, if it is this tenant's and has not been erased.
     pub(crate) fn wallet(&self) -> Option<&Wallet> {
+        self.history().filter(|wallet| !wallet.owners.is_empty())
+    }
+
+    /// The wallet, or what its erasure left.
+    pub(crate) fn history(&self) -> Option<&Wallet> {
         self.shard.wallets.get(&self.id).filter(|wallet| wallet.tenant == self.tenant)
     }
 
     /// Holds `subject` for this wallet, to be recorded with the operation.
-    pub(crate) fn claim(&mut self, subject: claim::Subject) -> Result<(), Refusal> {
+    pub(crate) fn claim(
+        &mut self,
+        subject: claim::Subject,
+        max_wallets: u32,
+    ) -> Result<(), Refusal> {
         let (wallet, tenant) = (self.id.as_bytes().to_vec(), self.tenant.to_owned());
         let claim = Claim { wallet, tenant, subject: Some(subject) };
         let control = lock(&self.ledger.control)?;
-        control.check(&claim)?;
+        control.check(&claim, max_wallets)?;
         self.claim = Some((claim, control));
         Ok(())
     }
@@ -68,23 +78,21 @@ impl Transaction<'_> {
     pub(crate) fn commit<T: Message>(
         mut self,
         mut operation: Operation,
+        secrets: Vec<(Digest, Vec<u8>)>,
         request_id_hash: Option<Digest>,
         reply: T,
-    ) -> Result<Pending<T>, Refusal> {
-        let mut stored_reply = None;
+    ) -> Result<Committing<T>, Refusal> {
+        let mut kept = None;
         if let Some(request_id_hash) = request_id_hash {
-            let request = Digest::from_slice(&operation.request_hash).ok_or(Inapplicable)?;
-            let ciphertext = self.ledger.reply_cipher.seal(&request, reply.encode_to_vec())?;
-            let (hash, keep_until) = (Digest::of(&ciphertext), self.now.plus(RETRY_SECONDS).0);
+            let (id, keep_until) = (Digest(keys::random()?), self.now.plus(RETRY_SECONDS));
             operation.answer = Some(Answer {
                 request_id_hash: request_id_hash.0.to_vec(),
-                reply_hash: hash.0.to_vec(),
-                keep_until,
+                reply_id: id.0.to_vec(),
+                keep_until: keep_until.0,
             });
-            stored_reply = Some(Reply { keep_until, hash: hash.0.to_vec(), ciphertext });
+            kept = Some(KeptReply { id, keep_until, reply: reply.encode_to_vec() });
         }
         let record = new_record(record::Body::Operation(operation), self.now)?;
-        let encoded = record.encode_to_vec();
         let claim = match self.claim {
             Some((claim, control)) => {
                 Some((new_record(record::Body::Claim(claim), self.now)?, control))
@@ -93,15 +101,14 @@ impl Transaction<'_> {
         };
 
         let mut batch = self.ledger.journal.batch()?;
-        self.shard.apply(record)?;
-        batch.add_record(self.log, encoded);
+        batch.dropped_secrets.extend(self.shard.apply(record.clone())?);
+        self.ledger.add_secrets(&mut batch, secrets);
+        let receipt = batch.add_awaited(self.log, &record, kept);
         if let Some((record, mut control)) = claim {
-            batch.add_record(CONTROL_LOG, record.encode_to_vec());
+            batch.add(CONTROL_LOG, &record);
             control.apply(record)?;
         }
-        stored_reply.into_iter().for_each(|reply| batch.add_reply(reply));
-        drop(batch);
-        self.ledger.pending(reply)
+        Ok(Committing { value: reply, receipt })
     }
 }
 

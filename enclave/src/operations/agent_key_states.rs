@@ -27,7 +27,10 @@ impl<R: StateChange> Operation for ChangeKeyState<R> {
 
     const ROLE: Role = Role::AgentKeys;
     const ACTION: Action = R::ACTION;
-    const ALWAYS_STEPS_UP: bool = matches!(R::TARGET, AgentKeyState::Active);
+
+    fn always_steps_up(&self) -> bool {
+        R::TARGET == AgentKeyState::Active
+    }
 
     fn parse(request: R, _: &Context<'_>) -> Result<Self, Refusal> {
         Ok(Self { kid: request.into_kid(), request: PhantomData })
@@ -56,7 +59,7 @@ impl<R: StateChange> Operation for ChangeKeyState<R> {
         key: v1::AgentKey,
         _: &Wallet,
         _: &Context<'_>,
-        _: &Authorized,
+        _: &mut Authorized,
     ) -> Result<Effect<v1::AgentKey>, Refusal> {
         let change = (key.state() != R::TARGET).then(|| R::CHANGE(AgentKeyNamed { kid: self.kid }));
         Ok(Effect { reply: v1::AgentKey { state: R::TARGET.into(), ..key }, change })

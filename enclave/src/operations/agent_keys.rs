@@ -15,9 +15,6 @@ use crate::road::{Authorized, Context, Effect, Operation};
 use crate::state::{AgentKey, Wallet};
 use crate::step_up::{Prompt, wording};
 
-/// Destroyed keys count, since each is remembered so that it cannot come back.
-const MAX_AGENT_KEYS: usize = 10_000;
-
 pub(crate) struct CreateAgentKey;
 
 impl Operation for CreateAgentKey {
@@ -31,8 +28,8 @@ impl Operation for CreateAgentKey {
         Ok(Self)
     }
 
-    fn check(&self, wallet: &Wallet, _: &Context<'_>) -> Result<(), Refusal> {
-        within_quota("agent_keys", wallet.agent_keys.len(), MAX_AGENT_KEYS)
+    fn check(&self, wallet: &Wallet, context: &Context<'_>) -> Result<(), Refusal> {
+        has_room(wallet, context)
     }
 
     fn prompt(&self, (): &()) -> Prompt {
@@ -45,11 +42,11 @@ impl Operation for CreateAgentKey {
         (): (),
         wallet: &Wallet,
         context: &Context<'_>,
-        _: &Authorized,
+        authorized: &mut Authorized,
     ) -> Result<Effect<v1::AgentKey>, Refusal> {
-        let key = NewKey::generate()?;
+        let key = authorized.keychain.generate(context.regime.policy.settings().resident_keys)?;
         let kid = key.public().thumbprint().to_base64url();
-        add(&key, AgentKeyAdded { kid, key: None, imported: false }, wallet, context)
+        add(&key, AgentKeyAdded { kid, key: None, imported: false }, wallet, context, authorized)
     }
 }
 
@@ -68,7 +65,7 @@ impl Operation for ImportAgentKey {
 
     fn parse(request: ImportAgentKeyRequest, context: &Context<'_>) -> Result<Self, Refusal> {
         let bytes = Zeroizing::new(request.jwk);
-        if !context.enclave.policy.settings().allow_key_import {
+        if !context.regime.policy.settings().allow_key_import {
             let message = "the policy does not set allow_key_import";
             return Err(Refusal::new(Code::PolicyDenied, "allow_key_import", message));
         }
@@ -79,20 +76,18 @@ impl Operation for ImportAgentKey {
         Ok(Self { kid, key: NewKey::import(&members, key)? })
     }
 
-    fn claim(&self) -> Option<claim::Subject> {
+    fn claim(&self, _: Option<&Wallet>) -> Option<claim::Subject> {
         Some(claim::Subject::ImportedKey(self.key.public().thumbprint().0.to_vec()))
     }
 
-    fn check(&self, wallet: &Wallet, _: &Context<'_>) -> Result<Self::Plan, Refusal> {
+    fn check(&self, wallet: &Wallet, context: &Context<'_>) -> Result<Self::Plan, Refusal> {
         match wallet.agent_key_by_thumbprint(self.key.public().thumbprint()) {
             Ok(held) if held.kid == self.kid => Ok(Some(held.active()?.view())),
             Ok(held) => Err(taken("key", "this key, with the kid", &held.kid)),
             Err(_) if wallet.agent_keys.contains_key(&self.kid) => {
                 Err(taken("kid", "another key with the kid", &self.kid))
             }
-            Err(_) => {
-                within_quota("agent_keys", wallet.agent_keys.len(), MAX_AGENT_KEYS).map(|()| None)
-            }
+            Err(_) => has_room(wallet, context).map(|()| None),
         }
     }
 
@@ -114,14 +109,18 @@ impl Operation for ImportAgentKey {
         held: Self::Plan,
         wallet: &Wallet,
         context: &Context<'_>,
-        _: &Authorized,
+        authorized: &mut Authorized,
     ) -> Result<Effect<v1::AgentKey>, Refusal> {
         let added = AgentKeyAdded { kid: self.kid, key: None, imported: true };
         match held {
             Some(reply) => Ok(Effect { reply, change: None }),
-            None => add(&self.key, added, wallet, context),
+            None => add(&self.key, added, wallet, context, authorized),
         }
     }
+}
+
+fn has_room(wallet: &Wallet, context: &Context<'_>) -> Result<(), Refusal> {
+    within_quota("agent_keys", wallet.agent_keys.len(), context.tenant.quotas.agent_keys_per_wallet)
 }
 
 fn add(
@@ -129,9 +128,10 @@ fn add(
     mut added: AgentKeyAdded,
     wallet: &Wallet,
     context: &Context<'_>,
+    authorized: &mut Authorized,
 ) -> Result<Effect<v1::AgentKey>, Refusal> {
     let slot = Slot::Agent { tenant: &wallet.tenant, wallet: wallet.id, kid: &added.kid };
-    added.key = Some(key.wrap(&context.enclave.root, slot)?);
+    added.key = Some(authorized.keychain.add_key(slot, key)?);
     let reply = AgentKey::new(added.clone(), context.now)?.view();
     Ok(Effect { reply, change: Some(change::Kind::AgentKeyAdded(added)) })
 }

@@ -2,11 +2,13 @@
 
 pub(crate) mod agent_key_states;
 pub(crate) mod agent_keys;
+pub(crate) mod exports;
 pub(crate) mod pwma;
 pub(crate) mod reads;
 pub(crate) mod recipients;
 pub(crate) mod vaults;
 pub(crate) mod verifiable_intent;
+pub(crate) mod wallet_states;
 pub(crate) mod wallets;
 
 use kcs_formats::text::quoted;
@@ -28,8 +30,8 @@ fn plain_name(field: &'static str, name: String) -> Result<String, Refusal> {
 }
 
 /// Bounds the enclave memory that one wallet can take.
-fn within_quota(things: &'static str, held: usize, max: usize) -> Result<(), Refusal> {
-    if held < max {
+fn within_quota(things: &'static str, held: usize, max: u32) -> Result<(), Refusal> {
+    if held < max as usize {
         return Ok(());
     }
     let message = format!("the wallet has {held} {}; the limit is {max}", things.replace('_', " "));

@@ -7,15 +7,12 @@ use kcs_policies::{Facts, Operation as Action, Role, Spent};
 use kcs_proto::ledger::{CapabilityMinted, MandateIssued, change};
 use kcs_proto::v1::{IssueMandateRequest, MintCapabilityRequest, Token};
 use serde_json::json;
-use uuid::Uuid;
 
 use super::within_quota;
 use crate::keys::random_uuid;
 use crate::road::{Authorized, Context, Effect, Operation};
 use crate::state::{MandateState, Wallet, stored_amount};
 use crate::step_up::Prompt;
-
-const MAX_LIVE_MANDATES: usize = 100_000;
 
 pub(crate) struct IssueMandate {
     intent: Intent,
@@ -35,6 +32,7 @@ impl Operation for IssueMandate {
 
     const ROLE: Role = Role::Mandates;
     const ACTION: Action = Action::IssueMandate;
+    const USES_KEYS: bool = true;
 
     fn parse(request: IssueMandateRequest, context: &Context<'_>) -> Result<Self, Refusal> {
         let intent = Intent::parse(&request.intent, context.now)?;
@@ -49,13 +47,22 @@ impl Operation for IssueMandate {
         }
         let grant = self.intent.grant(self.parent.as_ref(), context.now)?;
         let key = wallet.agent_key_by_thumbprint(grant.holder())?.active()?;
-        within_quota("live_mandates", wallet.spending.live_mandates(), MAX_LIVE_MANDATES)?;
+        within_quota(
+            "live_mandates",
+            wallet.spending.live_mandates(),
+            context.tenant.quotas.mandates_per_wallet,
+        )?;
         Ok(MandatePlan {
             merchants: grant.merchants(),
             lifetime: grant.expires_at().0.saturating_sub(context.now.0),
             key_imported: key.imported,
             grant,
         })
+    }
+
+    /// All authority flows from a root mandate, so no policy can waive its approval.
+    fn always_steps_up(&self) -> bool {
+        self.parent.is_none()
     }
 
     fn facts<'a>(&'a self, plan: &'a MandatePlan) -> Facts<'a> {
@@ -89,9 +96,10 @@ impl Operation for IssueMandate {
         MandatePlan { grant, .. }: MandatePlan,
         wallet: &Wallet,
         context: &Context<'_>,
-        authorized: &Authorized,
+        authorized: &mut Authorized,
     ) -> Result<Effect<Token>, Refusal> {
-        let (id, token) = issue(|issuance| grant.unsigned(issuance), wallet, context, authorized)?;
+        let Issued { id, issuer_kid, token } =
+            issue(|issuance| grant.unsigned(issuance), wallet, context, authorized)?;
         let issued = MandateIssued {
             token_hash: Digest::of(&token).0.to_vec(),
             parent: self.parent.map(|parent| parent.token_hash().0.to_vec()).unwrap_or_default(),
@@ -100,7 +108,8 @@ impl Operation for IssueMandate {
             max_uses: grant.limits().max_uses,
             max_total: grant.limits().max_total.map(stored_amount),
             intent_hash: grant.intent_hash().0.to_vec(),
-            id: id.as_bytes().to_vec(),
+            id,
+            issuer_kid,
         };
         let reply = Token { token, expires_at: issued.expires_at };
         Ok(Effect { reply, change: Some(change::Kind::MandateIssued(issued)) })
@@ -126,6 +135,7 @@ impl Operation for MintCapability {
 
     const ROLE: Role = Role::Payments;
     const ACTION: Action = Action::MintCapability;
+    const USES_KEYS: bool = true;
 
     fn parse(request: MintCapabilityRequest, context: &Context<'_>) -> Result<Self, Refusal> {
         let action = pwma::Action::parse(&request.action)?;
@@ -138,11 +148,11 @@ impl Operation for MintCapability {
     }
 
     fn check(&self, wallet: &Wallet, context: &Context<'_>) -> Result<CapabilityPlan, Refusal> {
-        let Context { enclave, now, .. } = *context;
+        let Context { regime, now, .. } = *context;
         let lineage = live_lineage(wallet, &self.mandate)?;
         // A child is no wider than its parent, so only the running totals need the ancestors.
-        let merchant = self.merchant.as_deref().and_then(|id| enclave.policy.merchant(id));
-        let lifetime = enclave.policy.settings().capability_seconds;
+        let merchant = self.merchant.as_deref().and_then(|id| regime.policy.merchant(id));
+        let lifetime = regime.policy.settings().capability_seconds;
         let permit = self.mandate.permit(&self.action, &self.audience, merchant, lifetime, now)?;
         lineage.iter().try_for_each(|mandate| mandate.has_room_for(permit.amount(), now))?;
         Ok(CapabilityPlan {
@@ -178,15 +188,18 @@ impl Operation for MintCapability {
         CapabilityPlan { permit, .. }: CapabilityPlan,
         wallet: &Wallet,
         context: &Context<'_>,
-        authorized: &Authorized,
+        authorized: &mut Authorized,
     ) -> Result<Effect<Token>, Refusal> {
-        let (id, token) = issue(|issuance| permit.unsigned(issuance), wallet, context, authorized)?;
+        let Issued { id, issuer_kid, token } =
+            issue(|issuance| permit.unsigned(issuance), wallet, context, authorized)?;
         let minted = CapabilityMinted {
             mandate: self.mandate.token_hash().0.to_vec(),
             amount: Some(stored_amount(permit.amount())),
             action_hash: self.action.hash().0.to_vec(),
             audience: self.audience,
-            id: id.as_bytes().to_vec(),
+            expires_at: permit.expires_at().0,
+            id,
+            issuer_kid,
         };
         let reply = Token { token, expires_at: permit.expires_at().0 };
         Ok(Effect { reply, change: Some(change::Kind::CapabilityMinted(minted)) })
@@ -205,20 +218,27 @@ fn live_lineage<'a>(
     Ok(lineage)
 }
 
-/// Returns the token that `build` makes, signed by the tenant, and its id.
+struct Issued {
+    id: Vec<u8>,
+    issuer_kid: String,
+    token: String,
+}
+
+/// Signs the token that `build` makes with the tenant's current key.
 fn issue(
     build: impl FnOnce(&Issuance<'_>) -> Result<Unsigned<Issuer>, Refusal>,
     wallet: &Wallet,
     context: &Context<'_>,
     authorized: &Authorized,
-) -> Result<(Uuid, String), Refusal> {
-    let (id, keyring) = (random_uuid()?, context.keyring);
+) -> Result<Issued, Refusal> {
+    let (id, issuer) = (random_uuid()?, context.tenant_regime.issuer(context.now)?);
     let token = build(&Issuance {
         issuer: &context.tenant.issuer,
-        kid: &keyring.kid,
+        kid: &issuer.kid,
         id,
         now: context.now,
-        owner_for: &|audience| keyring.owner_id(wallet.id, audience),
+        owner_for: &|audience| context.tenant_regime.pairwise.owner_id(wallet.id, audience),
     })?;
-    Ok((id, keyring.issuer.sign(token, authorized)?))
+    let token = issuer.key.sign(token, authorized)?;
+    Ok(Issued { id: id.as_bytes().to_vec(), issuer_kid: issuer.kid.clone(), token })
 }

@@ -65,8 +65,42 @@ pub(crate) async fn list_agent_keys(
     Ok(ListAgentKeysResponse { keys, next_page_token })
 }
 
-pub(crate) fn get_issuer_keys(context: Context<'_>) -> GetIssuerKeysResponse {
-    GetIssuerKeysResponse { issuer: context.tenant.issuer.clone(), jwks: context.keyring.jwks() }
+pub(crate) async fn get_issuer_keys(
+    _: v1::GetIssuerKeysRequest,
+    context: Context<'_>,
+) -> Result<GetIssuerKeysResponse, Refusal> {
+    let jwks = context.tenant_regime.jwks(&context.enclave.ledger, context.now)?;
+    context.enclave.ledger.settle().await?;
+    Ok(GetIssuerKeysResponse { issuer: context.tenant.issuer.clone(), jwks })
+}
+
+pub(crate) async fn get_status(
+    _: v1::GetStatusRequest,
+    context: Context<'_>,
+) -> Result<v1::GetStatusResponse, Refusal> {
+    let Context { enclave, regime, tenant, now, .. } = context;
+    let wallets = enclave.ledger.read_control(|control| control.wallets(&tenant.id))?;
+    Ok(v1::GetStatusResponse {
+        wallets: wallets.recorded().await?.release(),
+        deployment: enclave.deployment.to_string(),
+        epoch: regime.government.epoch.number,
+        policy_hash: regime.policy.hash().to_string(),
+        policy_revision: regime.charter.revision,
+        frozen_by: hex::encode(&regime.government.frozen_by),
+        time: now.0,
+        root_generation: regime.government.generation.number,
+        keys_to_rewrap: enclave.ledger.keys_to_rewrap() as u64,
+        version: env!("CARGO_PKG_VERSION").to_owned(),
+    })
+}
+
+pub(crate) async fn get_policy(
+    _: v1::GetPolicyRequest,
+    context: Context<'_>,
+) -> Result<v1::GetPolicyResponse, Refusal> {
+    context.caller.require(Role::Operate)?;
+    context.enclave.ledger.settle().await?;
+    Ok(v1::GetPolicyResponse { files: context.regime.policy.files().clone() })
 }
 
 async fn view(id: WalletId, context: Context<'_>) -> Result<v1::Wallet, Refusal> {

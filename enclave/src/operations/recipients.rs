@@ -14,7 +14,7 @@ use crate::road::{Authorized, Context, Effect, Operation};
 use crate::state::{Recipient, Wallet};
 use crate::step_up::{Prompt, wording};
 
-const MAX_RECIPIENTS: usize = 16;
+const MAX_RECIPIENTS: u32 = 16;
 
 pub(crate) struct AddRecipient {
     name: String,
@@ -28,7 +28,10 @@ impl Operation for AddRecipient {
 
     const ROLE: Role = Role::Vaults;
     const ACTION: Action = Action::AddRecipient;
-    const ALWAYS_STEPS_UP: bool = true;
+
+    fn always_steps_up(&self) -> bool {
+        true
+    }
 
     fn parse(request: AddRecipientRequest, _: &Context<'_>) -> Result<Self, Refusal> {
         let jwk = json::parse("jwk", &request.jwk, MAX_JWK_BYTES, Numbers::Any)?;
@@ -65,7 +68,7 @@ impl Operation for AddRecipient {
         reply: v1::Recipient,
         _: &Wallet,
         _: &Context<'_>,
-        _: &Authorized,
+        _: &mut Authorized,
     ) -> Result<Effect<v1::Recipient>, Refusal> {
         let added = RecipientAdded { name: self.name, public_key: self.point };
         Ok(Effect { reply, change: Some(change::Kind::RecipientAdded(added)) })
@@ -82,7 +85,10 @@ impl Operation for RemoveRecipient {
 
     const ROLE: Role = Role::Vaults;
     const ACTION: Action = Action::RemoveRecipient;
-    const ALWAYS_STEPS_UP: bool = true;
+
+    fn always_steps_up(&self) -> bool {
+        true
+    }
 
     fn parse(request: RemoveRecipientRequest, _: &Context<'_>) -> Result<Self, Refusal> {
         Ok(Self { name: request.name })
@@ -106,7 +112,7 @@ impl Operation for RemoveRecipient {
         reply: v1::Recipient,
         _: &Wallet,
         _: &Context<'_>,
-        _: &Authorized,
+        _: &mut Authorized,
     ) -> Result<Effect<v1::Recipient>, Refusal> {
         let removed = RecipientRemoved { name: self.name };
         Ok(Effect { reply, change: Some(change::Kind::RecipientRemoved(removed)) })

@@ -7,12 +7,12 @@ use kcs_proto::v1::{self, CreateVaultRequest, SealedVaultKey, UnlockVaultRequest
 use serde_json::json;
 
 use super::{plain_name, taken, within_quota};
-use crate::keys::{new_vault_key, release_vault_key};
+use crate::keys::Slot;
 use crate::road::{Authorized, Context, Effect, Operation};
 use crate::state::Wallet;
 use crate::step_up::{Prompt, wording};
 
-const MAX_VAULTS: usize = 64;
+const MAX_VAULTS: u32 = 64;
 
 pub(crate) struct CreateVault {
     name: String,
@@ -50,12 +50,13 @@ impl Operation for CreateVault {
         (): (),
         wallet: &Wallet,
         context: &Context<'_>,
-        _: &Authorized,
+        authorized: &mut Authorized,
     ) -> Result<Effect<v1::Vault>, Refusal> {
-        let wrapped = new_vault_key(&context.enclave.root, wallet, &self.name)?.0;
+        let slot = Slot::Vault { tenant: &wallet.tenant, wallet: wallet.id, name: &self.name };
+        let secret = authorized.keychain.add_random(slot)?;
         Ok(Effect {
             reply: v1::Vault { name: self.name.clone(), created_at: context.now.0 },
-            change: Some(change::Kind::VaultCreated(VaultCreated { name: self.name, wrapped })),
+            change: Some(change::Kind::VaultCreated(VaultCreated { name: self.name, secret })),
         })
     }
 }
@@ -71,7 +72,11 @@ impl Operation for UnlockVault {
 
     const ROLE: Role = Role::Vaults;
     const ACTION: Action = Action::UnlockVault;
-    const ALWAYS_STEPS_UP: bool = true;
+    const USES_KEYS: bool = true;
+
+    fn always_steps_up(&self) -> bool {
+        true
+    }
 
     fn parse(request: UnlockVaultRequest, _: &Context<'_>) -> Result<Self, Refusal> {
         let recipient = plain_name("recipient", request.recipient)?;
@@ -95,11 +100,11 @@ impl Operation for UnlockVault {
         self,
         _: v1::Recipient,
         wallet: &Wallet,
-        context: &Context<'_>,
-        authorized: &Authorized,
+        _: &Context<'_>,
+        authorized: &mut Authorized,
     ) -> Result<Effect<SealedVaultKey>, Refusal> {
         let (vault, recipient) = (wallet.vault(&self.name)?, wallet.recipient(&self.recipient)?);
-        let reply = release_vault_key(&context.enclave.root, wallet, vault, recipient, authorized)?;
+        let reply = authorized.keychain.release_vault_key(wallet, vault, recipient, authorized)?;
         let unlocked = VaultUnlocked { name: self.name, recipient: self.recipient };
         Ok(Effect { reply, change: Some(change::Kind::VaultUnlocked(unlocked)) })
     }

@@ -1,13 +1,13 @@
 //! Signing the L3 pair of a Verifiable Intent purchase.
 
 use kcs_formats::vi::{Delegation, Payment, Permit, Purchase};
-use kcs_formats::{Digest, Refusal};
+use kcs_formats::{Digest, Refusal, UnixTime};
 use kcs_policies::{Facts, Operation as Action, Role, Spent};
 use kcs_proto::ledger::{ViPaymentSigned, change};
 use kcs_proto::v1::{SignViPaymentRequest, ViPayment};
 use serde_json::json;
 
-use crate::keys::{SigningKey, random};
+use crate::keys::random;
 use crate::road::{Authorized, Context, Effect, Operation};
 use crate::state::{Wallet, stored_amount};
 use crate::step_up::{Prompt, wording};
@@ -15,6 +15,7 @@ use crate::step_up::{Prompt, wording};
 pub(crate) struct SignViPayment {
     permit: Permit,
     merchant: Option<String>,
+    issued_at: UnixTime,
 }
 
 pub(crate) struct PaymentPlan {
@@ -28,19 +29,25 @@ impl Operation for SignViPayment {
 
     const ROLE: Role = Role::Payments;
     const ACTION: Action = Action::SignViPayment;
+    const USES_KEYS: bool = true;
 
     fn parse(request: SignViPaymentRequest, context: &Context<'_>) -> Result<Self, Refusal> {
         let purchase = Purchase::parse(&request.purchase)?;
         let issuers = &context.tenant.vi_issuers;
         let delegation = Delegation::verify(&request.l1, &request.l2, issuers, context.now)?;
         let permit = delegation.permit(&purchase, context.now)?;
-        Ok(Self { merchant: permit.merchant().map(str::to_owned), permit })
+        Ok(Self {
+            merchant: permit.merchant().map(str::to_owned),
+            issued_at: delegation.issued_at(),
+            permit,
+        })
     }
 
     fn check(&self, wallet: &Wallet, context: &Context<'_>) -> Result<PaymentPlan, Refusal> {
         let permit = &self.permit;
         // The key is in no other wallet, so no other wallet counts this L2.
         let key = wallet.agent_key_by_thumbprint(permit.agent())?.active()?;
+        wallet.spending.check_not_void(self.issued_at)?;
         let counter = (permit.counter_key(), permit.keep_until());
         wallet.spending.check_counter(counter, permit.limits(), permit.amount(), context.now)?;
         let spent = wallet.spending.recent(permit.amount().currency, context.now);
@@ -68,11 +75,11 @@ impl Operation for SignViPayment {
         _: PaymentPlan,
         wallet: &Wallet,
         context: &Context<'_>,
-        authorized: &Authorized,
+        authorized: &mut Authorized,
     ) -> Result<Effect<ViPayment>, Refusal> {
         let permit = self.permit;
         let key = wallet.agent_key_by_thumbprint(permit.agent())?;
-        let signer = SigningKey::of_agent(&context.enclave.root, wallet, key)?;
+        let signer = authorized.keychain.agent_key(wallet, key)?;
         let kid = permit.agent_kid().unwrap_or(&key.kid);
         let Payment { l3a, l3b, l2_for_network, l2_for_merchant } = permit
             .unsigned(kid, context.now, &mut salts(random()?))?

@@ -25,7 +25,10 @@ impl Operation for CreateWallet {
 
     const ROLE: Role = Role::Wallets;
     const ACTION: Action = Action::CreateWallet;
-    const ALWAYS_STEPS_UP: bool = true;
+
+    fn always_steps_up(&self) -> bool {
+        true
+    }
 
     fn wallet_id(
         call: &Call,
@@ -51,10 +54,12 @@ impl Operation for CreateWallet {
     }
 
     fn new_wallet(&self, id: WalletId, context: &Context<'_>) -> Option<Wallet> {
-        Some(Wallet::new(id, &context.tenant.id, &self.user_id, self.owner, context.now))
+        let mut wallet = Wallet::unborn(id, &context.tenant.id);
+        wallet.give_to(self.owner, self.user_id.clone(), context.now);
+        Some(wallet)
     }
 
-    fn claim(&self) -> Option<claim::Subject> {
+    fn claim(&self, _: Option<&Wallet>) -> Option<claim::Subject> {
         Some(claim::Subject::UserId(self.user_id.clone()))
     }
 
@@ -73,7 +78,7 @@ impl Operation for CreateWallet {
         (): (),
         wallet: &Wallet,
         _: &Context<'_>,
-        _: &Authorized,
+        _: &mut Authorized,
     ) -> Result<Effect<v1::Wallet>, Refusal> {
         let created = WalletCreated { user_id: self.user_id, owner: self.owner.0.to_vec() };
         Ok(Effect { reply: wallet.view(), change: Some(change::Kind::WalletCreated(created)) })

@@ -1,5 +1,6 @@
 //! Accepting TLS connections, within bounds.
 
+use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::io;
 use std::pin::Pin;
@@ -8,103 +9,72 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use kcs_proto::socket::{Listener, Stream};
-use rustls::ServerConfig;
-use rustls::server::NoServerSessionStorage;
-use rustls::sign::SingleCertAndKey;
-use rustls::time_provider::TimeProvider;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
-use tokio::time::{Sleep, sleep, timeout};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
+use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 use tonic::transport::server::Connected;
 
-use super::callers::{Caller, Callers};
-use crate::clock::Clock;
-use crate::{Enclave, Fault};
+use super::{Gate, Peer, Phase};
 
-/// Callers and strangers each have this many, so strangers cannot push callers out.
-const MAX_CONNECTIONS: usize = 1024;
+const MAX_CALLER_CONNECTIONS: usize = 1024;
+/// Every connection starts as a stranger's. Past this many the oldest is cut, so idle ones cannot
+/// keep callers out.
+const MAX_STRANGER_CONNECTIONS: usize = 1024;
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
-const ANONYMOUS_TIME: Duration = Duration::from_secs(60);
 
-pub(super) struct Acceptor {
-    tls: TlsAcceptor,
-    callers: Callers,
-    clock: Arc<Clock>,
-    caller_slots: Arc<Semaphore>,
-}
-
-impl Acceptor {
-    pub(super) fn new(enclave: &Enclave) -> Result<Self, Fault> {
-        let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
-        let callers = Callers::new(&enclave.policy, &provider)?;
-        let mut config = ServerConfig::builder_with_details(provider, enclave.clock.clone())
-            .with_protocol_versions(&[&rustls::version::TLS13])
-            .map_err(Fault::internal)?
-            .with_client_cert_verifier(callers.handshake_verifier.clone())
-            .with_cert_resolver(Arc::new(SingleCertAndKey::from(enclave.tls.key.clone())));
-        config.alpn_protocols = vec![b"h2".to_vec()];
-        // A resumed session would prove neither side's key again.
-        config.session_storage = Arc::new(NoServerSessionStorage {});
-        config.send_tls13_tickets = 0;
-        Ok(Self {
-            tls: TlsAcceptor::from(Arc::new(config)),
-            callers,
-            clock: enclave.clock.clone(),
-            caller_slots: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
-        })
-    }
-
-    pub(super) async fn run(
-        self,
-        listener: Listener,
-        connections: mpsc::Sender<Connection>,
-    ) -> Infallible {
-        let (acceptor, stranger_slots) =
-            (Arc::new(self), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
-        loop {
-            let stream = match listener.accept().await {
-                Ok(stream) => stream,
-                Err(cause) => {
-                    tracing::warn!(%cause, "cannot accept a connection");
-                    sleep(Duration::from_millis(100)).await;
-                    continue;
-                }
-            };
-            let Ok(slot) = stranger_slots.clone().try_acquire_owned() else { continue };
-            let (acceptor, connections) = (acceptor.clone(), connections.clone());
-            tokio::spawn(async move {
-                connections.send(acceptor.handshake(stream, slot).await?).await.ok()
-            });
-        }
-    }
-
-    async fn handshake(
-        &self,
-        stream: Stream,
-        stranger_slot: OwnedSemaphorePermit,
-    ) -> Option<Connection> {
-        let tls = timeout(HANDSHAKE_TIME, self.tls.accept(stream)).await.ok()?.ok()?;
-        let chain = tls.get_ref().1.peer_certificates().unwrap_or_default();
-        let caller = self.callers.identify(chain, self.clock.current_time()?);
-        let (_slot, expiry) = match caller {
-            Some(_) => (self.caller_slots.clone().try_acquire_owned().ok()?, None),
-            None => (stranger_slot, Some(Box::pin(sleep(ANONYMOUS_TIME)))),
+pub(super) async fn accept(
+    listener: &Listener,
+    phase: &Phase,
+    connections: mpsc::Sender<Connection>,
+) -> Infallible {
+    let caller_slots = Arc::new(Semaphore::new(MAX_CALLER_CONNECTIONS));
+    let mut strangers: VecDeque<oneshot::Sender<()>> = VecDeque::new();
+    loop {
+        let stream = match listener.accept().await {
+            Ok(stream) => stream,
+            Err(cause) => {
+                tracing::warn!(%cause, "cannot accept a connection");
+                sleep(Duration::from_millis(100)).await;
+                continue;
+            }
         };
-        Some(Connection { tls, peer: Peer(caller), expiry, _slot })
+        strangers.retain(|stranger| !stranger.is_closed());
+        if strangers.len() >= MAX_STRANGER_CONNECTIONS {
+            let _ = strangers.pop_front().map(|oldest| oldest.send(()));
+        }
+        let (cut, is_cut) = oneshot::channel();
+        strangers.push_back(cut);
+        let handshake = handshake(stream, phase.gate(), is_cut, caller_slots.clone());
+        let connections = connections.clone();
+        tokio::spawn(async move { connections.send(handshake.await?).await.ok() });
     }
 }
 
-/// Who is at the other end, if the policy knows them.
-#[derive(Clone)]
-pub(super) struct Peer(pub(super) Option<Arc<Caller>>);
+async fn handshake(
+    stream: Stream,
+    gate: Arc<Gate>,
+    mut is_cut: oneshot::Receiver<()>,
+    caller_slots: Arc<Semaphore>,
+) -> Option<Connection> {
+    let tls = tokio::select! {
+        tls = timeout(HANDSHAKE_TIME, TlsAcceptor::from(gate.tls.clone()).accept(stream)) => tls.ok()?.ok()?,
+        _ = &mut is_cut => return None,
+    };
+    let peer =
+        Arc::new(Peer::new(tls.get_ref().1.peer_certificates().unwrap_or_default().to_vec()));
+    let standing = match gate.caller(&peer) {
+        Ok(_) => Standing::Held { _slot: Some(caller_slots.try_acquire_owned().ok()?) },
+        Err(_) => Standing::Stranger(is_cut),
+    };
+    Some(Connection { tls, peer, standing })
+}
 
 pub(super) struct Connection {
     tls: TlsStream<Stream>,
-    peer: Peer,
-    expiry: Option<Pin<Box<Sleep>>>,
-    _slot: OwnedSemaphorePermit,
+    peer: Arc<Peer>,
+    standing: Standing,
 }
 
 impl Connection {
@@ -112,17 +82,24 @@ impl Connection {
         &mut self,
         context: &mut Context<'_>,
     ) -> io::Result<Pin<&mut TlsStream<Stream>>> {
-        if self.expiry.as_mut().is_some_and(|expiry| expiry.as_mut().poll(context).is_ready()) {
-            return Err(io::ErrorKind::TimedOut.into());
+        if let Standing::Stranger(is_cut) = &mut self.standing
+            && let Poll::Ready(cut) = Pin::new(is_cut).poll(context)
+        {
+            // Without a word from `accept`, the server is only draining.
+            self.standing =
+                if cut.is_ok() { Standing::Cut } else { Standing::Held { _slot: None } };
         }
-        Ok(Pin::new(&mut self.tls))
+        match self.standing {
+            Standing::Cut => Err(io::ErrorKind::ConnectionAborted.into()),
+            _ => Ok(Pin::new(&mut self.tls)),
+        }
     }
 }
 
 impl Connected for Connection {
-    type ConnectInfo = Peer;
+    type ConnectInfo = Arc<Peer>;
 
-    fn connect_info(&self) -> Peer {
+    fn connect_info(&self) -> Arc<Peer> {
         self.peer.clone()
     }
 }
@@ -153,4 +130,10 @@ impl AsyncWrite for Connection {
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         self.live_stream(context)?.poll_shutdown(context)
     }
+}
+
+enum Standing {
+    Held { _slot: Option<OwnedSemaphorePermit> },
+    Stranger(oneshot::Receiver<()>),
+    Cut,
 }

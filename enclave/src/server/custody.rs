@@ -2,14 +2,12 @@
 
 use std::sync::Arc;
 
-use kcs_formats::Refusal;
 use kcs_proto::v1::custody_server::Custody;
 use kcs_proto::{Outcome, WalletRequest, WalletResponse, v1};
-use tonic::{Request, Response, Status};
+use tonic::{Request, Status};
 
-use super::Caller;
-use super::connection::Peer;
-use super::status::status;
+use super::status::{Answer, answer, status};
+use super::{peer, read};
 use crate::Enclave;
 use crate::operations::agent_key_states::ChangeKeyState;
 use crate::operations::agent_keys::{CreateAgentKey, ImportAgentKey};
@@ -18,36 +16,32 @@ use crate::operations::reads;
 use crate::operations::recipients::{AddRecipient, RemoveRecipient};
 use crate::operations::vaults::{CreateVault, UnlockVault};
 use crate::operations::verifiable_intent::SignViPayment;
+use crate::operations::wallet_states::{EraseWallet, FreezeWallet, ThawWallet};
 use crate::operations::wallets::CreateWallet;
-use crate::road::{self, Context, Operation};
+use crate::road::{self, Operation};
 
-type Answer<T> = Result<Response<T>, Status>;
-
-/// Turns strangers away before their message is read.
-pub(super) fn require_caller(request: Request<()>) -> Result<Request<()>, Status> {
-    caller(&request)?;
-    Ok(request)
-}
-
+#[derive(Clone)]
 pub(super) struct CustodyService(pub(super) Arc<Enclave>);
 
 impl CustodyService {
+    /// Turns strangers away before their message is read.
+    pub(super) fn require_caller(&self, request: Request<()>) -> Result<Request<()>, Status> {
+        peer(&request).and_then(|peer| self.0.regime().gate.caller(&peer)).map_err(status)?;
+        Ok(request)
+    }
+
     async fn change<O: Operation>(
         &self,
         request: Request<O::Request>,
     ) -> Answer<<O::Request as WalletRequest>::Response> {
-        let caller = caller(&request)?;
-        let outcome = road::travel::<O>(request.into_inner(), self.context(&caller)?).await;
+        let peer = peer(&request).map_err(status)?;
+        let outcome = road::travel::<O>(request.into_inner(), &self.0, &peer).await;
         answer(outcome.map(|outcome| {
             WalletResponse::new(match outcome {
                 Outcome::Done(reply) => Outcome::Done(reply.release()),
                 Outcome::StepUp(challenge) => Outcome::StepUp(challenge),
             })
         }))
-    }
-
-    fn context<'a>(&'a self, caller: &'a Caller) -> Result<Context<'a>, Status> {
-        Context::new(&self.0, caller).map_err(status)
     }
 }
 
@@ -144,44 +138,52 @@ impl Custody for CustodyService {
         self.change::<SignViPayment>(request).await
     }
 
+    async fn freeze_wallet(
+        &self,
+        request: Request<v1::FreezeWalletRequest>,
+    ) -> Answer<v1::FreezeWalletResponse> {
+        self.change::<FreezeWallet>(request).await
+    }
+
+    async fn thaw_wallet(
+        &self,
+        request: Request<v1::ThawWalletRequest>,
+    ) -> Answer<v1::ThawWalletResponse> {
+        self.change::<ThawWallet>(request).await
+    }
+
+    async fn erase_wallet(
+        &self,
+        request: Request<v1::EraseWalletRequest>,
+    ) -> Answer<v1::EraseWalletResponse> {
+        self.change::<EraseWallet>(request).await
+    }
+
     async fn get_wallet(
         &self,
         request: Request<v1::GetWalletRequest>,
     ) -> Answer<v1::GetWalletResponse> {
-        let caller = caller(&request)?;
-        answer(reads::get_wallet(request.into_inner(), self.context(&caller)?).await)
+        answer(read(&self.0, request, reads::get_wallet).await)
     }
 
     async fn list_wallets(
         &self,
         request: Request<v1::ListWalletsRequest>,
     ) -> Answer<v1::ListWalletsResponse> {
-        let caller = caller(&request)?;
-        answer(reads::list_wallets(request.into_inner(), self.context(&caller)?).await)
+        answer(read(&self.0, request, reads::list_wallets).await)
     }
 
     async fn list_agent_keys(
         &self,
         request: Request<v1::ListAgentKeysRequest>,
     ) -> Answer<v1::ListAgentKeysResponse> {
-        let caller = caller(&request)?;
-        answer(reads::list_agent_keys(request.into_inner(), self.context(&caller)?).await)
+        answer(read(&self.0, request, reads::list_agent_keys).await)
     }
 
     async fn get_issuer_keys(
         &self,
         request: Request<v1::GetIssuerKeysRequest>,
     ) -> Answer<v1::GetIssuerKeysResponse> {
-        let caller = caller(&request)?;
-        Ok(Response::new(reads::get_issuer_keys(self.context(&caller)?)))
+        answer(read(&self.0, request, reads::get_issuer_keys).await)
     }
-}
-
-fn caller<T>(request: &Request<T>) -> Result<Arc<Caller>, Status> {
-    let caller = request.extensions().get::<Peer>().and_then(|peer| peer.0.clone());
-    caller.ok_or_else(|| status(Caller::unknown()))
-}
-
-fn answer<T>(result: Result<T, Refusal>) -> Answer<T> {
-    result.map(Response::new).map_err(status)
 }

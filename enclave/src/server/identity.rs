@@ -1,43 +1,53 @@
-//! The service's certificates: a CA for the life of the deployment, and a TLS key for one boot.
+//! The service's certificates: a CA for each epoch, and a TLS key for one boot.
 
 use std::sync::Arc;
 
 use kcs_formats::Digest;
-use kcs_proto::ledger::{Genesis, StoredKey};
+use kcs_proto::ledger::{Epoch, StoredKey};
 use kcs_proto::v1::SERVER_NAME;
 use rcgen::{
-    BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
-    KeyUsagePurpose, PublicKeyData,
+    BasicConstraints, Certificate, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa,
+    Issuer, KeyPair, KeyUsagePurpose, PublicKeyData,
 };
 use rustls::crypto::aws_lc_rs;
 use rustls::pki_types::PrivateKeyDer;
 use rustls::sign::CertifiedKey;
 
 use crate::Fault;
-use crate::keys::{NewKey, RootKey, Slot, service_ca_key};
+use crate::keys::{Keychain, NewKey, Slot};
 
+/// A TLS key that exists only in this process.
+///
+/// Its certificate never expires in practice, so there is nothing to renew. The enclave's clock
+/// may differ from a client's, and it is fresh evidence, not a date, that vouches for the key.
+#[derive(Clone)]
 pub(crate) struct Identity {
-    /// In DER.
-    pub(super) ca: Vec<u8>,
-    /// The hash of the TLS key's `SubjectPublicKeyInfo`.
-    pub(super) key_hash: Digest,
+    /// The hash of the key's `SubjectPublicKeyInfo`.
+    pub(crate) key_hash: Digest,
     pub(super) key: Arc<CertifiedKey>,
 }
 
 impl Identity {
-    /// The certificate and the wrapped key of a new service CA.
-    pub(crate) fn new_ca(root: &RootKey) -> Result<(Vec<u8>, StoredKey), Fault> {
-        let stored = NewKey::generate()?.wrap(root, Slot::ServiceCa)?;
-        let certificate = ca_params().self_signed(&service_ca_key(root, &stored)?);
+    /// The certificate and the key of a new service CA.
+    pub(crate) fn new_ca(keychain: &mut Keychain) -> Result<(Vec<u8>, StoredKey), Fault> {
+        let stored = keychain.add_key(Slot::ServiceCa, &NewKey::generate()?)?;
+        let certificate = ca_params().self_signed(&keychain.service_ca_key(&stored)?);
         Ok((certificate.map_err(Fault::internal)?.der().to_vec(), stored))
     }
 
-    /// The certificates never expire in practice. The enclave's clock may differ from a client's,
-    /// and it is fresh evidence, not a date, that vouches for the key.
-    pub(crate) fn for_this_boot(root: &RootKey, genesis: &Genesis) -> Result<Self, Fault> {
-        let stored = genesis.service_ca_key.as_ref().ok_or(Fault::Unreadable("a genesis"))?;
-        let issuer = Issuer::new(ca_params(), service_ca_key(root, stored)?);
+    pub(crate) fn under_ca(keychain: &Keychain, epoch: &Epoch) -> Result<Self, Fault> {
+        let stored = epoch.service_ca_key.as_ref().ok_or(Fault::Unreadable("an epoch"))?;
+        let issuer = Issuer::new(ca_params(), keychain.service_ca_key(stored)?);
+        Self::new(|params, key| params.signed_by(key, &issuer))
+    }
 
+    pub(crate) fn self_signed() -> Result<Self, Fault> {
+        Self::new(|params, key| params.self_signed(key))
+    }
+
+    fn new(
+        certify: impl FnOnce(CertificateParams, &KeyPair) -> Result<Certificate, rcgen::Error>,
+    ) -> Result<Self, Fault> {
         let names = [SERVER_NAME, "localhost", "127.0.0.1", "::1"].map(String::from);
         let mut params = CertificateParams::new(names).map_err(Fault::internal)?;
         params.distinguished_name.push(DnType::CommonName, "KCS enclave");
@@ -45,19 +55,16 @@ impl Identity {
         params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
         params.use_authority_key_identifier_extension = true;
         let key = KeyPair::generate().map_err(Fault::internal)?;
-        let chain = vec![params.signed_by(&key, &issuer).map_err(Fault::internal)?.into()];
+        let chain = vec![certify(params, &key).map_err(Fault::internal)?.into()];
 
         let private = PrivateKeyDer::Pkcs8(key.serialize_der().into());
         let certified = CertifiedKey::from_der(chain, private, &aws_lc_rs::default_provider());
-        Ok(Self {
-            ca: genesis.service_ca.clone(),
-            key_hash: Digest::of(key.subject_public_key_info()),
-            key: Arc::new(certified.map_err(Fault::internal)?),
-        })
+        let key_hash = Digest::of(key.subject_public_key_info());
+        Ok(Self { key_hash, key: Arc::new(certified.map_err(Fault::internal)?) })
     }
 }
 
-/// Leaves name their issuer from these, so they must stay as they were at genesis.
+/// Leaves name their issuer from these, so they must stay as they are.
 fn ca_params() -> CertificateParams {
     let mut params = CertificateParams::default();
     params.distinguished_name.push(DnType::CommonName, "KCS service CA");

@@ -1,53 +1,109 @@
 //! gRPC over TLS that ends here.
 
 mod attestation;
-mod callers;
 mod connection;
 mod custody;
+mod gate;
 mod identity;
+mod operations;
 mod status;
 
-pub(crate) use callers::Caller;
+pub(crate) use gate::{Caller, Gate, Peer};
 pub(crate) use identity::Identity;
 
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
+use kcs_formats::Refusal;
 use kcs_proto::socket::Listener;
 use kcs_proto::v1::attestation_server::AttestationServer;
 use kcs_proto::v1::custody_server::CustodyServer;
+use kcs_proto::v1::operations_server::OperationsServer;
 use kcs_proto::v1::{DESCRIPTORS, MAX_MESSAGE_BYTES};
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, oneshot};
 use tokio_stream::StreamExt;
 use tokio_stream::wrappers::ReceiverStream;
+use tonic::service::Routes;
 use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Server;
+use tonic_health::ServingStatus;
 
-use self::attestation::AttestationService;
-use self::connection::Acceptor;
 use self::custody::CustodyService;
+use self::operations::OperationsService;
+use crate::boot::Machine;
+use crate::orders::Blank;
+use crate::road::Context;
 use crate::{Enclave, Fault};
 
 /// The deadline of a call that sets none, and the longest that one may set.
 const MAX_DEADLINE: Duration = Duration::from_secs(30);
 const MAX_CALLS_PER_CONNECTION: u32 = 256;
-/// A caller's certificate is checked again at least this often.
+/// A caller's certificate is checked against the clock at least this often.
 const MAX_CONNECTION_AGE: Duration = Duration::from_secs(3600);
 const PING_INTERVAL: Duration = Duration::from_secs(60);
-/// For the services that need no certificate.
-const MAX_ANONYMOUS_MESSAGE_BYTES: usize = 4 << 10;
+/// How long calls in progress may take once the server stops taking new ones.
+const DRAIN_TIME: Duration = Duration::from_secs(10);
+/// For the services that anyone may call.
+const MAX_SMALL_MESSAGE_BYTES: usize = 4 << 10;
 
-/// Returns the future that serves callers.
-pub(crate) async fn serve(
-    enclave: Arc<Enclave>,
-    listener: Listener,
-) -> Result<impl Future<Output = Result<Infallible, Fault>>, Fault> {
-    let acceptor = Acceptor::new(&enclave)?;
+#[derive(PartialEq, Eq)]
+pub(crate) enum Ending {
+    Drained,
+    Founded,
+}
 
+/// Serves a deployment until the host asks the enclave to drain.
+pub(crate) async fn serve(enclave: &Arc<Enclave>, listener: &Listener) -> Result<(), Fault> {
+    let phase = Phase::Running(enclave.clone());
+    let service = CustodyService(enclave.clone());
+    let custody = CustodyServer::new(service.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES);
+    let custody = InterceptedService::new(custody, move |request| service.require_caller(request));
+    let routes = routes(&phase).await?.add_service(custody);
+    let server = Server::builder().timeout(MAX_DEADLINE);
+    run(server, routes, &phase, listener, enclave.machine.reporter.until_drain(Some(enclave))).await
+}
+
+/// Serves until a genesis or a restore fills the store. A restore takes as long as it takes.
+pub(crate) async fn serve_blank(
+    machine: &Arc<Machine>,
+    listener: &Listener,
+) -> Result<Ending, Fault> {
+    let blank = Arc::new(Blank::new(machine.clone())?);
+    let phase = Phase::Blank(blank.clone());
+    let end = async {
+        tokio::select! {
+            () = blank.founded.notified() => Ok(Ending::Founded),
+            drained = machine.reporter.until_drain(None) => drained.map(|()| Ending::Drained),
+        }
+    };
+    run(Server::builder(), routes(&phase).await?, &phase, listener, end).await
+}
+
+#[derive(Clone)]
+enum Phase {
+    Blank(Arc<Blank>),
+    Running(Arc<Enclave>),
+}
+
+impl Phase {
+    fn gate(&self) -> Arc<Gate> {
+        match self {
+            Self::Blank(blank) => blank.gate.clone(),
+            Self::Running(enclave) => enclave.regime().gate.clone(),
+        }
+    }
+}
+
+/// The services of both phases.
+async fn routes(phase: &Phase) -> Result<Routes, Fault> {
     let (reporter, health) = tonic_health::server::health_reporter();
-    reporter.set_serving::<AttestationServer<AttestationService>>().await;
-    reporter.set_serving::<CustodyServer<CustodyService>>().await;
+    reporter.set_serving::<AttestationServer<Phase>>().await;
+    reporter.set_serving::<OperationsServer<OperationsService>>().await;
+    match phase {
+        Phase::Running(_) => reporter.set_serving::<CustodyServer<CustodyService>>().await,
+        Phase::Blank(_) => reporter.set_service_status("", ServingStatus::NotServing).await,
+    }
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(DESCRIPTORS)
@@ -55,32 +111,53 @@ pub(crate) async fn serve(
     };
     let reflection_v1 = reflection().build_v1().map_err(Fault::internal)?;
     let reflection_v1alpha = reflection().build_v1alpha().map_err(Fault::internal)?;
-    let attestation = AttestationServer::new(AttestationService(enclave.clone()));
-    let custody = CustodyServer::new(CustodyService(enclave));
+    let attestation = AttestationServer::new(phase.clone());
+    let operations = OperationsServer::new(OperationsService::new(phase.clone()));
+    Ok(Routes::new(health.max_decoding_message_size(MAX_SMALL_MESSAGE_BYTES))
+        .add_service(reflection_v1.max_decoding_message_size(MAX_SMALL_MESSAGE_BYTES))
+        .add_service(reflection_v1alpha.max_decoding_message_size(MAX_SMALL_MESSAGE_BYTES))
+        .add_service(attestation.max_decoding_message_size(MAX_SMALL_MESSAGE_BYTES))
+        .add_service(operations.max_decoding_message_size(MAX_MESSAGE_BYTES)))
+}
 
-    let router = Server::builder()
-        .timeout(MAX_DEADLINE)
+/// Serves until `end`, and then lets the calls in progress finish.
+async fn run<T>(
+    server: Server,
+    routes: Routes,
+    phase: &Phase,
+    listener: &Listener,
+    end: impl Future<Output = Result<T, Fault>>,
+) -> Result<T, Fault> {
+    let ((sender, connections), (stop, stopped)) = (mpsc::channel(1), oneshot::channel::<()>());
+    let connections = ReceiverStream::new(connections).map(Ok::<_, Infallible>);
+    let serving = server
         .max_concurrent_streams(MAX_CALLS_PER_CONNECTION)
         .max_connection_age(MAX_CONNECTION_AGE)
-        .max_connection_age_grace(MAX_DEADLINE)
+        .max_connection_age_grace(MAX_CONNECTION_AGE)
         .http2_keepalive_interval(Some(PING_INTERVAL))
-        .add_service(health.max_decoding_message_size(MAX_ANONYMOUS_MESSAGE_BYTES))
-        .add_service(reflection_v1.max_decoding_message_size(MAX_ANONYMOUS_MESSAGE_BYTES))
-        .add_service(reflection_v1alpha.max_decoding_message_size(MAX_ANONYMOUS_MESSAGE_BYTES))
-        .add_service(attestation.max_decoding_message_size(MAX_ANONYMOUS_MESSAGE_BYTES))
-        .add_service(InterceptedService::new(
-            custody.max_decoding_message_size(MAX_MESSAGE_BYTES),
-            custody::require_caller,
-        ));
+        .serve_with_incoming_shutdown(routes.prepare(), connections, async { _ = stopped.await });
+    let mut serving = std::pin::pin!(serving);
+    let ending = tokio::select! {
+        never = connection::accept(listener, phase, sender) => match never {},
+        _ = &mut serving => return Err(Fault::internal("the server stopped")),
+        ending = end => ending?,
+    };
+    drop(stop);
+    let _ = tokio::time::timeout(DRAIN_TIME, serving).await;
+    Ok(ending)
+}
 
-    Ok(async move {
-        let (sender, connections) = mpsc::channel(1);
-        let connections = ReceiverStream::new(connections).map(Ok::<_, Infallible>);
-        tokio::select! {
-            never = acceptor.run(listener, sender) => match never {},
-            ended = router.serve_with_incoming(connections) => {
-                Err(ended.map_or_else(Fault::internal, |()| Fault::internal("the server stopped")))
-            }
-        }
-    })
+fn peer<T>(request: &tonic::Request<T>) -> Result<Arc<Peer>, Refusal> {
+    request.extensions().get::<Arc<Peer>>().cloned().ok_or_else(Caller::unknown)
+}
+
+/// Runs a call that changes nothing, as the request's caller.
+async fn read<Q, R>(
+    enclave: &Enclave,
+    request: tonic::Request<Q>,
+    call: impl AsyncFnOnce(Q, Context<'_>) -> Result<R, Refusal>,
+) -> Result<R, Refusal> {
+    let regime = enclave.current_regime();
+    let caller = regime.gate.caller(&*peer(&request)?)?;
+    call(request.into_inner(), Context::admit(enclave, &regime, &caller)?).await
 }

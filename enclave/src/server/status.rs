@@ -2,7 +2,13 @@
 
 use kcs_formats::{Code, Refusal};
 use kcs_proto::ErrorDetail;
-use tonic::{Code as Grpc, Status};
+use tonic::{Code as Grpc, Response, Status};
+
+pub(super) type Answer<T> = Result<Response<T>, Status>;
+
+pub(super) fn answer<T>(result: Result<T, Refusal>) -> Answer<T> {
+    result.map(Response::new).map_err(status)
+}
 
 pub(super) fn status(refusal: Refusal) -> Status {
     let code = match refusal.code() {
@@ -18,10 +24,13 @@ pub(super) fn status(refusal: Refusal) -> Status {
         | Code::ConstraintViolated
         | Code::LimitExceeded
         | Code::DelegationWidens
+        | Code::OrderRejected
         | Code::ApprovalRejected => Grpc::PermissionDenied,
         Code::NotFound => Grpc::NotFound,
         Code::AlreadyExists => Grpc::AlreadyExists,
-        Code::KeyInactive | Code::Expired | Code::NotYetValid => Grpc::FailedPrecondition,
+        Code::KeyInactive | Code::Frozen | Code::Expired | Code::NotYetValid => {
+            Grpc::FailedPrecondition
+        }
         Code::QuotaExceeded => Grpc::ResourceExhausted,
         Code::Unavailable => Grpc::Unavailable,
         _ => Grpc::Internal,

@@ -4,14 +4,13 @@ use std::collections::{BTreeMap, HashMap};
 use std::ops::Bound;
 
 use kcs_formats::{Code, Digest, Refusal};
-use kcs_proto::ledger::{Claim, Genesis, Record, TenantKeys, claim, record};
+use kcs_proto::ledger::{Claim, Record, claim, record};
 
-use super::{Inapplicable, WalletId, digest};
+use super::{Government, Inapplicable, WalletId, digest};
 
 #[derive(Default)]
 pub(crate) struct Control {
-    pub(crate) genesis: Genesis,
-    pub(crate) tenant_keys: Vec<TenantKeys>,
+    pub(crate) government: Government,
     /// By tenant, then user id.
     directory: HashMap<String, BTreeMap<String, WalletId>>,
     imported_keys: HashMap<Digest, WalletId>,
@@ -20,28 +19,36 @@ pub(crate) struct Control {
 impl Control {
     pub(crate) fn apply(&mut self, record: Record) -> Result<(), Inapplicable> {
         match record.body.ok_or(Inapplicable)? {
-            record::Body::Started(_) => {}
-            record::Body::Genesis(genesis) => self.genesis = genesis,
-            record::Body::TenantKeys(keys) => self.tenant_keys.push(keys),
+            record::Body::Started(_) | record::Body::Refused(_) => {}
+            record::Body::Decree(decree) => self.government.apply(decree)?,
             record::Body::Claim(Claim { wallet, tenant, subject }) => {
                 let wallet = WalletId(digest(&wallet)?);
                 match subject.ok_or(Inapplicable)? {
                     claim::Subject::UserId(user) => {
                         self.directory.entry(tenant).or_default().insert(user, wallet)
                     }
+                    claim::Subject::ReleasedUserId(user) => {
+                        self.directory.entry(tenant).or_default().remove(&user)
+                    }
                     claim::Subject::ImportedKey(key) => {
                         self.imported_keys.insert(digest(&key)?, wallet)
                     }
                 };
             }
-            record::Body::Operation(_) => return Err(Inapplicable),
+            record::Body::Operation(_) | record::Body::Restored(_) => return Err(Inapplicable),
         }
         Ok(())
     }
 
     /// Refuses a claim on something that another wallet has.
-    pub(crate) fn check(&self, claim: &Claim) -> Result<(), Refusal> {
+    pub(crate) fn check(&self, claim: &Claim, max_wallets: u32) -> Result<(), Refusal> {
         let (holder, rule, message) = match &claim.subject {
+            Some(claim::Subject::UserId(_))
+                if self.wallets(&claim.tenant) >= max_wallets.into() =>
+            {
+                let message = format!("the tenant has its quota of {max_wallets} wallets");
+                return Err(Refusal::new(Code::QuotaExceeded, "wallets", message));
+            }
             Some(claim::Subject::UserId(user)) => {
                 (self.wallet_of(&claim.tenant, user), "user_id", "another wallet has this user id")
             }
@@ -50,7 +57,7 @@ impl Control {
                 "key",
                 "this key was imported into another wallet, and belongs to it for ever",
             ),
-            None => return Ok(()),
+            Some(claim::Subject::ReleasedUserId(_)) | None => return Ok(()),
         };
         match holder {
             Some(holder) if holder.as_bytes() != claim.wallet => {
@@ -58,6 +65,10 @@ impl Control {
             }
             _ => Ok(()),
         }
+    }
+
+    pub(crate) fn wallets(&self, tenant: &str) -> u64 {
+        self.directory.get(tenant).map_or(0, |users| users.len() as u64)
     }
 
     pub(crate) fn wallet_of(&self, tenant: &str, user_id: &str) -> Option<WalletId> {

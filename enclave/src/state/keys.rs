@@ -2,12 +2,11 @@
 
 use kcs_formats::jose::{Jwk, PublicKey};
 use kcs_formats::text::quoted;
-use kcs_formats::{Code, Refusal, UnixTime};
-use kcs_proto::ledger::{AgentKeyAdded, RecipientAdded};
+use kcs_formats::{Code, Digest, Refusal, UnixTime};
+use kcs_proto::ledger::{AgentKeyAdded, RecipientAdded, StoredKey};
 use kcs_proto::v1::{self, AgentKeyState};
 
 use super::Inapplicable;
-use crate::keys::Wrapped;
 
 pub(crate) struct AgentKey {
     pub(crate) kid: String,
@@ -16,7 +15,7 @@ pub(crate) struct AgentKey {
     created_at: UnixTime,
     enabled: bool,
     /// Gone once the key is destroyed.
-    private: Option<Wrapped>,
+    private: Option<StoredKey>,
 }
 
 impl AgentKey {
@@ -28,7 +27,7 @@ impl AgentKey {
             imported: added.imported,
             created_at,
             enabled: true,
-            private: Some(Wrapped(key.wrapped)),
+            private: Some(key),
         })
     }
 
@@ -41,7 +40,7 @@ impl AgentKey {
     }
 
     /// Only an active key gives one.
-    pub(crate) fn private(&self) -> Option<&Wrapped> {
+    pub(crate) fn private(&self) -> Option<&StoredKey> {
         self.private.as_ref().filter(|_| self.enabled)
     }
 
@@ -71,22 +70,31 @@ impl AgentKey {
         self.enabled = enabled;
     }
 
-    pub(super) fn destroy(&mut self) {
-        self.private = None;
+    /// The address of its secret, until it is destroyed.
+    pub(super) fn secret(&self) -> Option<Digest> {
+        Digest::from_slice(&self.private.as_ref()?.secret)
+    }
+
+    /// Returns the address of the secret to delete.
+    pub(super) fn destroy(&mut self) -> Option<Digest> {
+        Digest::from_slice(&self.private.take()?.secret)
     }
 }
 
 /// A key that the owner enrolled to receive vault keys.
 pub(crate) struct Recipient {
     pub(crate) name: String,
-    pub(crate) key: PublicKey,
-    _enrolled: (),
+    key: PublicKey,
 }
 
 impl Recipient {
     pub(super) fn new(added: RecipientAdded) -> Result<Self, Inapplicable> {
         let key = PublicKey::from_p256_point(&added.public_key).ok_or(Inapplicable)?;
-        Ok(Self { name: added.name, key, _enrolled: () })
+        Ok(Self { name: added.name, key })
+    }
+
+    pub(crate) fn key(&self) -> &PublicKey {
+        &self.key
     }
 
     pub(crate) fn view(&self) -> v1::Recipient {
@@ -104,7 +112,8 @@ impl Recipient {
 
 pub(crate) struct Vault {
     pub(crate) name: String,
-    pub(crate) key: Wrapped,
+    /// The address of its key.
+    pub(crate) secret: Digest,
     pub(super) created_at: UnixTime,
 }
 

@@ -4,11 +4,13 @@
 
 mod control;
 mod expiring;
+mod government;
 mod keys;
 mod spending;
 mod wallet;
 
 pub(crate) use control::Control;
+pub(crate) use government::Government;
 pub(crate) use keys::{AgentKey, Recipient, Vault};
 pub(crate) use spending::{MandateState, stored_amount};
 pub(crate) use wallet::{Answer, Wallet, WalletId};
@@ -16,7 +18,7 @@ pub(crate) use wallet::{Answer, Wallet, WalletId};
 use std::collections::HashMap;
 
 use kcs_formats::{Digest, UnixTime};
-use kcs_proto::ledger::{Record, change, record};
+use kcs_proto::ledger::{Operation, Record, change, record};
 
 use crate::Fault;
 
@@ -24,23 +26,49 @@ use crate::Fault;
 #[derive(Default)]
 pub(crate) struct Shard {
     pub(crate) wallets: HashMap<WalletId, Wallet>,
+    /// By issuer key: when the last token that it signed here expires.
+    pub(crate) last_expiry: HashMap<String, UnixTime>,
 }
 
 impl Shard {
-    pub(crate) fn apply(&mut self, record: Record) -> Result<(), Inapplicable> {
-        let operation = match record.body {
-            Some(record::Body::Started(_)) => return Ok(()),
-            Some(record::Body::Operation(operation)) => operation,
+    /// Returns the addresses of the secrets that the record destroys.
+    pub(crate) fn apply(&mut self, record: Record) -> Result<Vec<Digest>, Inapplicable> {
+        let time = UnixTime(record.time);
+        match record.body {
+            Some(record::Body::Operation(operation)) => return self.operate(operation, time),
+            Some(record::Body::Started(_)) => {}
+            Some(record::Body::Restored(_)) => {
+                self.wallets.values_mut().for_each(|wallet| wallet.restore(time));
+            }
             _ => return Err(Inapplicable),
-        };
-        let (id, time) = (WalletId(digest(&operation.wallet)?), UnixTime(record.time));
-        let change = operation.change.as_ref().and_then(|change| change.kind.as_ref());
-        if let Some(change::Kind::WalletCreated(created)) = change {
-            let owner = digest(&created.owner)?;
-            let wallet = Wallet::new(id, &operation.tenant, &created.user_id, owner, time);
-            self.wallets.insert(id, wallet);
+        }
+        Ok(Vec::new())
+    }
+
+    fn operate(
+        &mut self,
+        operation: Operation,
+        time: UnixTime,
+    ) -> Result<Vec<Digest>, Inapplicable> {
+        let id = WalletId(digest(&operation.wallet)?);
+        match operation.change.as_ref().and_then(|change| change.kind.as_ref()) {
+            Some(change::Kind::WalletCreated(_)) => {
+                self.wallets.entry(id).or_insert_with(|| Wallet::unborn(id, &operation.tenant));
+            }
+            Some(change::Kind::MandateIssued(token)) => {
+                self.signed(&token.issuer_kid, token.expires_at)
+            }
+            Some(change::Kind::CapabilityMinted(token)) => {
+                self.signed(&token.issuer_kid, token.expires_at)
+            }
+            _ => {}
         }
         self.wallets.get_mut(&id).ok_or(Inapplicable)?.apply(operation, time)
+    }
+
+    fn signed(&mut self, kid: &str, expires_at: u64) {
+        let last = self.last_expiry.entry(kid.to_owned()).or_default();
+        *last = UnixTime(expires_at).max(*last);
     }
 }
 

@@ -10,6 +10,11 @@ use super::expiring::Expiring;
 use super::{Inapplicable, digest};
 
 const DAY: u64 = 86_400;
+const WINDOWS: [u64; 3] = [DAY, 7 * DAY, 30 * DAY];
+/// More than any limit in a rule, and yet small enough for a rule to add an amount to.
+const ALL_SPENT: u128 = 1 << 62;
+/// How far ahead of our clock a credential may be dated, and so already have been used.
+const MAX_SKEW: u64 = 300;
 
 pub(crate) struct Spending {
     /// By the hash of the token.
@@ -18,6 +23,7 @@ pub(crate) struct Spending {
     counters: Expiring<Counter>,
     /// Over a day, a week and a month, for the policy's rules.
     recent: [Counter; 3],
+    restored_at: Option<UnixTime>,
 }
 
 impl Spending {
@@ -26,7 +32,12 @@ impl Spending {
         let (mut lineage, mut next) = (Vec::new(), Some(mandate));
         while let Some(hash) = next {
             let state = self.mandates.get(&hash).ok_or_else(|| {
-                let message = "the mandate is not one that this wallet issued, byte for byte";
+                let message = match self.restored_at {
+                    Some(time) => format!(
+                        "the mandate is not this wallet's, or is void since the restore of {time}"
+                    ),
+                    None => "the mandate is not one that this wallet issued, byte for byte".into(),
+                };
                 Refusal::new(Code::NotFound, "mandate", message)
             })?;
             lineage.push(state);
@@ -53,8 +64,26 @@ impl Spending {
         limits.iter().try_for_each(|limit| limit.check(counter, amount, now))
     }
 
+    /// Refuses authority from before a restore, whose spending may have been lost.
+    pub(crate) fn check_not_void(&self, issued_at: UnixTime) -> Result<(), Refusal> {
+        match self.restored_at.map(|time| time.plus(MAX_SKEW)) {
+            Some(until) if issued_at <= until => {
+                let message = format!("a restore has voided every mandate dated up to {until}");
+                Err(Refusal::new(Code::Expired, "restore", message))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// A window that was open at a restore counts as spent.
     pub(crate) fn recent(&self, currency: Currency, now: UnixTime) -> Spent {
-        let [day, week, month] = self.recent.each_ref().map(|counter| counter.total(currency, now));
+        let mut totals = self.recent.each_ref().map(|counter| counter.total(currency, now));
+        for (total, window) in totals.iter_mut().zip(WINDOWS) {
+            if self.restored_at.is_some_and(|time| now <= time.plus(window)) {
+                *total = ALL_SPENT.max(*total);
+            }
+        }
+        let [day, week, month] = totals;
         Spent { day, week, month }
     }
 
@@ -107,6 +136,10 @@ impl Spending {
         Ok(())
     }
 
+    pub(super) fn void(&mut self, now: UnixTime) {
+        (self.mandates, self.restored_at) = (Expiring::default(), Some(now));
+    }
+
     pub(super) fn sweep(&mut self, now: UnixTime) {
         self.mandates.sweep(now);
         self.counters.sweep(now);
@@ -122,7 +155,8 @@ impl Default for Spending {
         Self {
             mandates: Expiring::default(),
             counters: Expiring::default(),
-            recent: [DAY, 7 * DAY, 30 * DAY].map(Counter::rolling),
+            recent: WINDOWS.map(Counter::rolling),
+            restored_at: None,
         }
     }
 }

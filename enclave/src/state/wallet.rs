@@ -5,24 +5,24 @@ use std::fmt;
 
 use kcs_formats::text::quoted;
 use kcs_formats::{Code, Digest, Refusal, UnixTime};
-use kcs_proto::ledger::{Operation, change};
+use kcs_proto::ledger::{Operation, VaultCreated, change};
 use kcs_proto::v1;
 
 use super::expiring::Expiring;
 use super::spending::Spending;
 use super::{AgentKey, Inapplicable, Recipient, Vault, digest};
-use crate::keys::Wrapped;
 
 pub(crate) struct Wallet {
     pub(crate) id: WalletId,
     pub(crate) tenant: String,
-    /// Who may approve, as hashes of their identities.
+    /// Who may approve, as hashes of their identities. An erased wallet has nobody.
     pub(crate) owners: Vec<Digest>,
+    pub(crate) user_id: String,
+    pub(crate) frozen: bool,
     pub(crate) agent_keys: BTreeMap<String, AgentKey>,
     pub(crate) recipients: BTreeMap<String, Recipient>,
     pub(crate) vaults: BTreeMap<String, Vault>,
     pub(crate) spending: Spending,
-    user_id: String,
     created_at: UnixTime,
     kids_by_thumbprint: BTreeMap<Digest, String>,
     used_approvals: Expiring<()>,
@@ -31,27 +31,33 @@ pub(crate) struct Wallet {
 }
 
 impl Wallet {
-    pub(crate) fn new(
-        id: WalletId,
-        tenant: &str,
-        user_id: &str,
-        owner: Digest,
-        created_at: UnixTime,
-    ) -> Self {
+    /// A wallet with no owner yet.
+    pub(crate) fn unborn(id: WalletId, tenant: &str) -> Self {
         Self {
             id,
             tenant: tenant.to_owned(),
-            owners: vec![owner],
+            owners: Vec::new(),
+            user_id: String::new(),
+            frozen: false,
             agent_keys: BTreeMap::new(),
             recipients: BTreeMap::new(),
             vaults: BTreeMap::new(),
             spending: Spending::default(),
-            user_id: user_id.to_owned(),
-            created_at,
+            created_at: UnixTime::default(),
             kids_by_thumbprint: BTreeMap::new(),
             used_approvals: Expiring::default(),
             answers: Expiring::default(),
         }
+    }
+
+    pub(crate) fn give_to(&mut self, owner: Digest, user_id: String, now: UnixTime) {
+        (self.owners, self.user_id, self.created_at) = (vec![owner], user_id, now);
+    }
+
+    /// The addresses of all its keys.
+    pub(crate) fn secrets(&self) -> impl Iterator<Item = Digest> {
+        let vaults = self.vaults.values().map(|vault| vault.secret);
+        self.agent_keys.values().filter_map(AgentKey::secret).chain(vaults)
     }
 
     pub(crate) fn agent_key(&self, kid: &str) -> Result<&AgentKey, Refusal> {
@@ -88,6 +94,7 @@ impl Wallet {
             created_at: self.created_at.0,
             recipients: self.recipients.values().map(Recipient::view).collect(),
             vaults: self.vaults.values().map(Vault::view).collect(),
+            frozen: self.frozen,
         }
     }
 
@@ -98,12 +105,23 @@ impl Wallet {
         self.answers.sweep(now);
     }
 
+    /// Backups hold no replies, and cannot know what was spent after them.
+    pub(super) fn restore(&mut self, now: UnixTime) {
+        self.answers = Expiring::default();
+        self.spending.void(now);
+    }
+
+    /// Returns the addresses of the secrets that the operation destroys.
     pub(super) fn apply(
         &mut self,
         operation: Operation,
         now: UnixTime,
-    ) -> Result<(), Inapplicable> {
+    ) -> Result<Vec<Digest>, Inapplicable> {
         self.sweep(now);
+        let destroyed = match operation.change {
+            Some(change) => self.change(change.kind.ok_or(Inapplicable)?, now)?,
+            None => Vec::new(),
+        };
         for approval in operation.approvals {
             for id in approval.ids {
                 self.used_approvals.get_or_insert(digest(&id)?, UnixTime(approval.keep_until), ());
@@ -112,35 +130,32 @@ impl Wallet {
         if let Some(stored) = operation.answer {
             let answer = Answer {
                 request_hash: digest(&operation.request_hash)?,
-                reply_hash: digest(&stored.reply_hash)?,
+                reply_id: digest(&stored.reply_id)?,
                 keep_until: UnixTime(stored.keep_until),
             };
             self.answers.get_or_insert(digest(&stored.request_id_hash)?, answer.keep_until, answer);
         }
-        match operation.change {
-            Some(change) => self.change(change.kind.ok_or(Inapplicable)?, now),
-            None => Ok(()),
-        }
+        Ok(destroyed)
     }
 
-    fn change(&mut self, change: change::Kind, now: UnixTime) -> Result<(), Inapplicable> {
+    fn change(&mut self, change: change::Kind, now: UnixTime) -> Result<Vec<Digest>, Inapplicable> {
         use change::Kind;
 
         match change {
-            Kind::WalletCreated(_) | Kind::VaultUnlocked(_) => {}
+            Kind::WalletCreated(created) => {
+                self.give_to(digest(&created.owner)?, created.user_id, now)
+            }
+            Kind::WalletFrozen(frozen) => self.frozen = frozen,
+            Kind::WalletErased(_) => return Ok(self.erase()),
             Kind::AgentKeyAdded(added) => {
                 let key = AgentKey::new(added, now)?;
                 self.kids_by_thumbprint.insert(key.public.thumbprint(), key.kid.clone());
                 self.agent_keys.insert(key.kid.clone(), key);
             }
-            Kind::AgentKeyDisabled(key) => {
-                self.agent_keys.get_mut(&key.kid).ok_or(Inapplicable)?.set_enabled(false);
-            }
-            Kind::AgentKeyEnabled(key) => {
-                self.agent_keys.get_mut(&key.kid).ok_or(Inapplicable)?.set_enabled(true);
-            }
+            Kind::AgentKeyDisabled(key) => self.agent_key_mut(&key.kid)?.set_enabled(false),
+            Kind::AgentKeyEnabled(key) => self.agent_key_mut(&key.kid)?.set_enabled(true),
             Kind::AgentKeyDestroyed(key) => {
-                self.agent_keys.get_mut(&key.kid).ok_or(Inapplicable)?.destroy();
+                return Ok(self.agent_key_mut(&key.kid)?.destroy().into_iter().collect());
             }
             Kind::RecipientAdded(added) => {
                 self.recipients.insert(added.name.clone(), Recipient::new(added)?);
@@ -148,16 +163,33 @@ impl Wallet {
             Kind::RecipientRemoved(removed) => {
                 self.recipients.remove(&removed.name).ok_or(Inapplicable)?;
             }
-            Kind::VaultCreated(created) => {
-                let vault =
-                    Vault { name: created.name, key: Wrapped(created.wrapped), created_at: now };
-                self.vaults.insert(vault.name.clone(), vault);
+            Kind::VaultCreated(VaultCreated { name, secret }) => {
+                let vault = Vault { name: name.clone(), secret: digest(&secret)?, created_at: now };
+                self.vaults.insert(name, vault);
             }
+            Kind::VaultUnlocked(_) => {}
             Kind::MandateIssued(issued) => self.spending.add_mandate(issued)?,
             Kind::CapabilityMinted(minted) => self.spending.add_capability(minted, now)?,
             Kind::ViPaymentSigned(signed) => self.spending.add_vi_payment(signed, now)?,
         }
-        Ok(())
+        Ok(Vec::new())
+    }
+
+    /// The owner may make the wallet again, so what keeps authority spent must outlast this:
+    /// the counters, the used approvals and the names of the destroyed keys.
+    fn erase(&mut self) -> Vec<Digest> {
+        let secrets = self.secrets().collect();
+        self.agent_keys.values_mut().for_each(|key| _ = key.destroy());
+        self.vaults.clear();
+        self.recipients.clear();
+        self.owners.clear();
+        self.user_id.clear();
+        (self.answers, self.frozen) = (Expiring::default(), false);
+        secrets
+    }
+
+    fn agent_key_mut(&mut self, kid: &str) -> Result<&mut AgentKey, Inapplicable> {
+        self.agent_keys.get_mut(kid).ok_or(Inapplicable)
     }
 }
 
@@ -165,7 +197,7 @@ impl Wallet {
 #[derive(Clone, Copy)]
 pub(crate) struct Answer {
     pub(crate) request_hash: Digest,
-    pub(crate) reply_hash: Digest,
+    pub(crate) reply_id: Digest,
     pub(crate) keep_until: UnixTime,
 }
 

@@ -35,6 +35,11 @@ impl Delegation {
         self.chain.dialect
     }
 
+    /// The `iat` of L2, by the clock of the person's device.
+    pub fn issued_at(&self) -> UnixTime {
+        self.chain.validity.issued
+    }
+
     /// When the first of L1 and L2 expires.
     pub fn expires(&self) -> UnixTime {
         self.chain.card.validity.expires.min(self.chain.validity.expires)

@@ -112,6 +112,7 @@ impl Credential<'_> {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Validity {
     name: &'static str,
+    pub(super) issued: UnixTime,
     pub(super) starts: UnixTime,
     pub(super) expires: UnixTime,
 }
@@ -122,12 +123,13 @@ impl Validity {
 
     pub(super) fn read(name: &'static str, claims: &Object<'_>) -> Result<Self, Refusal> {
         let not_before = claims.read_optional("nbf", |nbf| nbf.u64())?.unwrap_or(0);
-        let starts = UnixTime(claims.get("iat")?.u64()?.max(not_before));
-        Ok(Self { name, starts, expires: UnixTime(claims.get("exp")?.u64()?) })
+        let issued = UnixTime(claims.get("iat")?.u64()?);
+        let starts = issued.max(UnixTime(not_before));
+        Ok(Self { name, issued, starts, expires: UnixTime(claims.get("exp")?.u64()?) })
     }
 
     pub(super) fn check(&self, now: UnixTime) -> Result<(), Refusal> {
-        let Self { name, starts, expires } = *self;
+        let Self { name, starts, expires, .. } = *self;
         if now >= expires {
             let message = format!("{name} expired at {expires}; it is now {now}");
             return Err(Refusal::new(Code::Expired, "exp", message));

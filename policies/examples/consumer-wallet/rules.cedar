@@ -1,7 +1,8 @@
 // Amounts are in cents. Whatever no rule permits is denied, such as importing
 // an agent key.
 
-// Keys and vaults can be made, and keys withdrawn, without asking the owner.
+// Keys and vaults can be made, keys withdrawn and the wallet frozen, without
+// asking the owner.
 @id("housekeeping")
 permit (
     principal,
@@ -9,7 +10,8 @@ permit (
         Action::"CreateAgentKey",
         Action::"DisableAgentKey",
         Action::"DestroyAgentKey",
-        Action::"CreateVault"
+        Action::"CreateVault",
+        Action::"FreezeWallet"
     ],
     resource
 );

@@ -8,6 +8,10 @@ permit (
     resource
 );
 
+// Any caller with the role can freeze a wallet.
+@id("freeze")
+permit (principal, action == Action::"FreezeWallet", resource);
+
 // Any caller with the role manages agent keys...
 @id("agent_keys")
 permit (principal, action in Action::"ManageAgentKeys", resource);

@@ -159,7 +159,7 @@ fn rules_see_every_fact() {
 #[test]
 fn each_group_has_its_members() {
     for (group, members) in [
-        ("ChangeAccess", "AddRecipient RemoveRecipient EnableAgentKey"),
+        ("ChangeAccess", "ThawWallet EraseWallet AddRecipient RemoveRecipient EnableAgentKey"),
         ("ManageAgentKeys", "CreateAgentKey ImportAgentKey DisableAgentKey DestroyAgentKey"),
         ("Purchase", "MintCapability SignViPayment"),
     ] {

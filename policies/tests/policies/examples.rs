@@ -18,9 +18,8 @@ fn development_asks_only_for_the_owners_own_decisions() {
     assert!(example.0.settings().allow_key_import);
     for &operation in Operation::ALL {
         let expected = match operation {
-            CreateWallet | UnlockVault | EnableAgentKey | AddRecipient | RemoveRecipient => {
-                "AAIF-PoHP-3 owner_approves_access"
-            }
+            CreateWallet | UnlockVault | EnableAgentKey | ThawWallet | EraseWallet
+            | AddRecipient | RemoveRecipient => "AAIF-PoHP-3 owner_approves_access",
             IssueMandate => "AAIF-PoHP-3 owner_approves_root_mandate",
             _ => "allow allow_all",
         };

@@ -1,0 +1,104 @@
+//! Reads one log from the store, and believes only what leads to its anchor.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use kcs_formats::Digest;
+use kcs_proto::ledger::Anchor;
+use kcs_proto::link::ReadEntries;
+
+use super::backend::Store;
+use super::log::{OpenEntry, open_entry};
+use crate::Fault;
+use crate::keys::Cipher;
+
+pub(crate) struct LogReader {
+    store: Arc<dyn Store>,
+    cipher: Arc<Cipher>,
+    anchor: Anchor,
+    /// The last entry that was returned.
+    sequence: u64,
+    head: Vec<u8>,
+    /// The last entry that was fetched.
+    fetched: ReadEntries,
+    page: VecDeque<OpenEntry>,
+}
+
+impl LogReader {
+    pub(super) fn new(
+        store: Arc<dyn Store>,
+        cipher: Arc<Cipher>,
+        log: u32,
+        anchor: Anchor,
+    ) -> Self {
+        let (head, fetched) =
+            (Digest::default().0.to_vec(), ReadEntries { log, ..ReadEntries::default() });
+        Self { store, cipher, anchor, sequence: 0, head, fetched, page: VecDeque::new() }
+    }
+
+    /// The next entry, up to the anchored one. Only the end proves the chain.
+    ///
+    /// Enclaves that lost a fork leave rival entries at one position. The winner is the one that
+    /// the anchor, or the entry after it, names.
+    pub(crate) async fn next(&mut self) -> Result<Option<OpenEntry>, Fault> {
+        if self.sequence == self.anchor.sequence {
+            return Ok(None);
+        }
+        let rivals = self.rivals().await?;
+        let named = if self.sequence + 1 == self.anchor.sequence {
+            Some(self.anchor.head.clone())
+        } else {
+            self.peek().await?.map(|next| next.header.previous.clone())
+        };
+        match rivals.into_iter().find(|rival| Some(&rival.stored.hash) == named.as_ref()) {
+            Some(winner) => self.adopt(winner).map(Some),
+            None if self.peek().await?.is_none() => Err(self.altered("ends before its anchor")),
+            None => Err(self.altered("has a broken chain")),
+        }
+    }
+
+    /// After the anchored entry, the one that was stored just before a crash, if there is one.
+    pub(super) async fn unanchored(mut self) -> Result<Option<OpenEntry>, Fault> {
+        let rivals = self.rivals().await?;
+        if self.peek().await?.is_some() {
+            return Err(self.altered("is ahead of its anchor, which was rolled back"));
+        }
+        rivals.into_iter().next().map(|entry| self.adopt(entry)).transpose()
+    }
+
+    fn adopt(&mut self, entry: OpenEntry) -> Result<OpenEntry, Fault> {
+        if entry.header.lineage != self.anchor.lineage {
+            return Err(self.altered("is of another lineage"));
+        } else if entry.header.previous != self.head {
+            return Err(self.altered("has a broken chain"));
+        }
+        (self.sequence, self.head) = (self.sequence + 1, entry.stored.hash.clone());
+        Ok(entry)
+    }
+
+    async fn rivals(&mut self) -> Result<Vec<OpenEntry>, Fault> {
+        let (mut rivals, position) = (Vec::new(), self.sequence + 1);
+        while self.peek().await?.is_some_and(|entry| entry.header.sequence == position) {
+            rivals.extend(self.page.pop_front());
+        }
+        Ok(rivals)
+    }
+
+    async fn peek(&mut self) -> Result<Option<&OpenEntry>, Fault> {
+        if self.page.is_empty() {
+            for stored in self.store.entries(self.fetched.clone()).await? {
+                let ReadEntries { log, after_sequence, after_hash } = &mut self.fetched;
+                if (stored.sequence, &stored.hash) <= (*after_sequence, after_hash) {
+                    return Err(self.altered("came out of order"));
+                }
+                (*after_sequence, *after_hash) = (stored.sequence, stored.hash.clone());
+                self.page.push_back(open_entry(&self.cipher, *log, stored)?);
+            }
+        }
+        Ok(self.page.front())
+    }
+
+    fn altered(&self, problem: &'static str) -> Fault {
+        Fault::Altered { log: self.fetched.log, problem }
+    }
+}

@@ -1,0 +1,109 @@
+//! Counts of calls, and bounds on their rate. No label names a person or a wallet.
+
+use std::collections::BTreeMap;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use kcs_proto::link::Metric;
+
+/// So one tenant's refusals add under a megabyte a day to the ledger.
+const REFUSAL_INTERVAL: Duration = Duration::from_secs(60);
+const REFUSAL_BURST: u32 = 100;
+
+#[derive(Default)]
+pub(crate) struct Meter(Mutex<BTreeMap<String, TenantMeter>>);
+
+impl Meter {
+    pub(crate) fn count(&self, tenant: &str, action: &'static str, outcome: &'static str) {
+        *lock(&self.0)
+            .entry(tenant.to_owned())
+            .or_default()
+            .calls
+            .entry((action, outcome))
+            .or_default() += 1;
+    }
+
+    /// If a refusal may be recorded now, how many went unrecorded before it.
+    pub(crate) fn admit_refusal(&self, tenant: &str) -> Option<u64> {
+        let mut tenants = lock(&self.0);
+        let meter = tenants.entry(tenant.to_owned()).or_default();
+        if meter.refusals.admit() {
+            return Some(std::mem::take(&mut meter.unrecorded));
+        }
+        meter.unrecorded += 1;
+        None
+    }
+
+    pub(crate) fn metrics(&self) -> Vec<Metric> {
+        let mut metrics = Vec::new();
+        for (tenant, meter) in lock(&self.0).iter() {
+            metrics.extend(meter.calls.iter().map(|(&(action, outcome), &value)| {
+                let labels =
+                    [("tenant", tenant.as_str()), ("action", action), ("outcome", outcome)];
+                let labels = labels.map(|(name, value)| (name.to_owned(), value.to_owned())).into();
+                Metric { name: "kcs_calls_total".to_owned(), labels, value }
+            }));
+        }
+        metrics
+    }
+}
+
+struct TenantMeter {
+    /// By action and outcome.
+    calls: BTreeMap<(&'static str, &'static str), u64>,
+    refusals: Throttle,
+    unrecorded: u64,
+}
+
+impl Default for TenantMeter {
+    fn default() -> Self {
+        let refusals = Throttle::new(REFUSAL_INTERVAL, REFUSAL_BURST);
+        Self { calls: BTreeMap::new(), refusals, unrecorded: 0 }
+    }
+}
+
+/// Admits one event each interval, and a burst after a lull.
+pub(crate) struct Throttle {
+    interval: Duration,
+    burst: Duration,
+    /// When the events so far will have been paid for.
+    clear_at: Mutex<Instant>,
+}
+
+impl Throttle {
+    pub(crate) fn new(interval: Duration, burst: u32) -> Self {
+        Self { interval, burst: interval * burst, clear_at: Mutex::new(Instant::now()) }
+    }
+
+    pub(crate) fn admit(&self) -> bool {
+        self.admit_at(Instant::now())
+    }
+
+    fn admit_at(&self, now: Instant) -> bool {
+        let mut clear_at = lock(&self.clear_at);
+        let next = now.max(*clear_at) + self.interval;
+        let admitted = next <= now + self.burst;
+        if admitted {
+            *clear_at = next;
+        }
+        admitted
+    }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_throttle_admits_its_burst_and_then_its_rate() {
+        let (throttle, start) = (Throttle::new(Duration::from_secs(1), 3), Instant::now());
+        let admitted = |seconds| {
+            (0..9).filter(|_| throttle.admit_at(start + Duration::from_secs(seconds))).count()
+        };
+        assert_eq!([0, 0, 2, 100].map(admitted), [3, 0, 2, 3]);
+    }
+}

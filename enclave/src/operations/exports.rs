@@ -1,0 +1,91 @@
+//! Backups and audit exports. Each is of one moment, and calls go on while it is sent.
+
+use std::sync::Arc;
+
+use kcs_formats::{Code, Refusal};
+use kcs_governance::{Proof, audit, backup};
+use kcs_proto::ledger::backup_part::Kind;
+use kcs_proto::ledger::{BackupEntry, BackupManifest, BackupSecret};
+use kcs_proto::link::Entry;
+use tokio::sync::mpsc::Sender;
+
+use crate::Enclave;
+use crate::keys::{Secrets, random};
+use crate::ledger::Anchors;
+use crate::regime::Regime;
+
+const CHUNK_BYTES: usize = 256 << 10;
+
+pub(crate) async fn backup(
+    enclave: &Enclave,
+    out: &Sender<Result<Vec<u8>, Refusal>>,
+) -> Result<(), Refusal> {
+    let (regime, anchors, secrets) = moment(enclave, |secrets| secrets.read().clone()).await?;
+    let (roots, government) = (&regime.keychain.roots, &regime.government);
+    let mut writer = backup::Writer::default();
+    for mut log in enclave.ledger.readers(&anchors, roots)? {
+        while let Some(entry) = log.next().await? {
+            let Entry { log, sequence, hash, ciphertext } = entry.stored;
+            writer.add(Kind::Entry(BackupEntry { log, sequence, hash, ciphertext }));
+            send_bytes(out, writer.take(CHUNK_BYTES).unwrap_or_default()).await?;
+        }
+    }
+    for (address, wrapped) in secrets {
+        writer.add(Kind::Secret(BackupSecret { address: address.0.to_vec(), wrapped }));
+        send_bytes(out, writer.take(CHUNK_BYTES).unwrap_or_default()).await?;
+    }
+    let manifest = BackupManifest {
+        deployment: enclave.deployment.to_string(),
+        epoch: government.epoch.number,
+        time: enclave.machine.clock.now().0,
+        policy: government.policy.clone(),
+        dealing: government.generation.dealing.clone(),
+        earlier_roots: roots.sealed_earlier()?,
+        anchors,
+    };
+    send_bytes(out, writer.finish(manifest)).await
+}
+
+pub(crate) async fn audit(
+    enclave: &Enclave,
+    tenant: &str,
+    out: &Sender<Result<String, Refusal>>,
+) -> Result<(), Refusal> {
+    let (regime, anchors, ()) = moment(enclave, |_| ()).await?;
+    let deployment = enclave.deployment.to_string();
+    let mut writer = audit::Writer::new(&deployment, tenant, enclave.machine.clock.now().0);
+    for mut log in enclave.ledger.readers(&anchors, &regime.keychain.roots)? {
+        while let Some(entry) = log.next().await? {
+            writer.add_entry(&entry.header, &entry.records)?;
+            if let Some(lines) = writer.take(CHUNK_BYTES) {
+                send(out, lines).await?;
+            }
+        }
+    }
+    let statement = regime.statement(enclave, random::<32>()?.to_vec(), writer.subject());
+    let proof = Proof::from(enclave.machine.attest(&statement).await?);
+    send(out, writer.finish(&proof)).await
+}
+
+/// The regime, the anchors and the secrets as they all were at one commit.
+async fn moment<T>(
+    enclave: &Enclave,
+    read: impl FnOnce(&Secrets) -> T,
+) -> Result<(Arc<Regime>, Anchors, T), Refusal> {
+    let _no_orders = enclave.sealed.lock().await;
+    enclave.ledger.settle().await?;
+    let (anchors, secrets) = enclave.ledger.snapshot(read)?;
+    Ok((enclave.current_regime(), anchors, secrets))
+}
+
+async fn send_bytes(out: &Sender<Result<Vec<u8>, Refusal>>, bytes: Vec<u8>) -> Result<(), Refusal> {
+    for chunk in bytes.chunks(4 * CHUNK_BYTES) {
+        send(out, chunk.to_vec()).await?;
+    }
+    Ok(())
+}
+
+async fn send<T>(out: &Sender<Result<T, Refusal>>, item: T) -> Result<(), Refusal> {
+    let sent = out.send(Ok(item)).await;
+    sent.map_err(|_| Refusal::new(Code::Unavailable, "export", "the caller has gone"))
+}

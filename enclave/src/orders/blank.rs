@@ -1,0 +1,145 @@
+//! An enclave with no deployment. It does nothing until a quorum tells it, by name, what to be.
+
+use std::sync::Arc;
+
+use kcs_attestation::Statement;
+use kcs_formats::Refusal;
+use kcs_governance::{Action, Inbox, NO_DEPLOYMENT, Order, PolicyRef, rejected};
+use kcs_policies::Files;
+use kcs_proto::v1::{SignedOrder, Submission, SubmitResponse};
+use tokio::sync::{Mutex, Notify};
+use tokio_stream::Stream;
+
+use super::draft::Draft;
+use super::{bundle, handover, restore, signed_order};
+use crate::Fault;
+use crate::boot::Machine;
+use crate::keys::{Keychain, RootKeys};
+use crate::ledger::{Blobs, Committer, Ledger};
+use crate::server::{Gate, Identity};
+use crate::state::Government;
+
+/// Fixed for the life of a deployment, so it is far more than one enclave needs.
+const SHARDS: u32 = 64;
+
+/// The pieces of a backup, as they arrive.
+pub(crate) trait Chunks: Stream<Item = Result<Vec<u8>, Refusal>> + Send + Unpin {}
+
+impl<S: Stream<Item = Result<Vec<u8>, Refusal>> + Send + Unpin> Chunks for S {}
+
+pub(crate) struct Blank {
+    pub(crate) machine: Arc<Machine>,
+    pub(crate) gate: Arc<Gate>,
+    /// Told once the store holds a deployment.
+    pub(crate) founded: Notify,
+    /// It exists only in this process, so an order that names it works nowhere else.
+    pub(super) inbox: Inbox,
+    turn: Mutex<()>,
+}
+
+impl Blank {
+    pub(crate) fn new(machine: Arc<Machine>) -> Result<Self, Fault> {
+        let gate = Arc::new(Gate::new(Identity::self_signed()?, Vec::new(), &machine.clock)?);
+        Ok(Self {
+            machine,
+            gate,
+            founded: Notify::new(),
+            inbox: Inbox::generate()?,
+            turn: Mutex::new(()),
+        })
+    }
+
+    pub(crate) fn statement(&self, nonce: Vec<u8>) -> Statement {
+        Statement {
+            nonce,
+            tls_key: self.gate.identity.key_hash.0,
+            service_ca: Vec::new(),
+            deployment: NO_DEPLOYMENT.to_owned(),
+            epoch: 0,
+            policy_hash: NO_DEPLOYMENT.to_owned(),
+            platform: self.machine.platform.kind(),
+            freshness: self.machine.backend.anchor.freshness(),
+            time_source: self.machine.platform.time_source(),
+            receipt_key: Vec::new(),
+            subject: self.inbox.key().to_subject(),
+        }
+    }
+
+    pub(crate) async fn submit(
+        &self,
+        mut submission: Submission,
+        backup: impl Chunks,
+    ) -> Result<SubmitResponse, Refusal> {
+        let signed = signed_order(&mut submission)?;
+        let order = Order::parse(&signed.order)?;
+        order.expect_current(self.machine.clock.now())?;
+        match order.verify_target()? {
+            Some(target) if target == self.inbox.key() => {}
+            Some(_) => {
+                return Err(rejected(
+                    "target",
+                    "the order names another enclave, or this one before a restart",
+                ));
+            }
+            None => {
+                return Err(rejected(
+                    "action",
+                    "this enclave is blank; it needs a genesis or a restore",
+                ));
+            }
+        }
+        let _turn = self.turn.lock().await;
+        match &order.action {
+            Action::Genesis { policy, .. } => {
+                order.expect_deployment(NO_DEPLOYMENT)?;
+                self.genesis(signed, policy, submission.policy).await
+            }
+            Action::Handover { policy, .. } => {
+                policy.charter.authorize(&signed)?;
+                handover::receive(self, &order, policy, submission.parcel).await
+            }
+            _ => restore::restore(self, &order, signed, submission.policy, backup).await,
+        }
+    }
+
+    /// A host can always do this with operators of its own. It gets a deployment id that nobody pins.
+    async fn genesis(
+        &self,
+        signed: SignedOrder,
+        policy: &PolicyRef,
+        files: Files,
+    ) -> Result<SubmitResponse, Refusal> {
+        policy.charter.authorize(&signed)?;
+        let policy = bundle(files, policy)?;
+        let roots = Arc::new(RootKeys::first(&*self.machine.platform).await?);
+        let (ledger, committer) = self.machine.start(roots.clone()).empty(SHARDS)?;
+        let keychain = Keychain::new(roots, ledger.secrets.clone(), self.machine.platform.clone());
+        let mut draft =
+            Draft::founding(&self.machine, Government::default(), policy, keychain, signed);
+        draft.genesis(SHARDS).await?;
+        self.machine.backend.store.import(Blobs::default(), true).await?;
+        self.found(draft, &ledger, committer).await
+    }
+
+    /// One commit stores the root key and every anchor. Until then the store holds no deployment.
+    pub(super) async fn found(
+        &self,
+        draft: Draft<'_>,
+        ledger: &Ledger,
+        mut committer: Committer,
+    ) -> Result<SubmitResponse, Refusal> {
+        let (regime, amendment, _) = draft.finish()?;
+        let deployment = regime.keychain.roots.deployment_id(regime.government.genesis_policy)?;
+        let committing = ledger.amend(amendment)?;
+        committer.commit().await?;
+        let ((), receipt) = committing.recorded().await?.release();
+        self.founded.notify_one();
+        Ok(SubmitResponse {
+            deployment: deployment.to_string(),
+            epoch: regime.government.epoch.number,
+            policy_hash: regime.policy.hash().to_string(),
+            receipt: Some(receipt),
+            ..SubmitResponse::default()
+        })
+    }
+}

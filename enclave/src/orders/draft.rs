@@ -1,0 +1,212 @@
+//! A decree in the making. Dropping it changes nothing.
+
+use std::sync::Arc;
+
+use kcs_attestation::Statement;
+use kcs_formats::{Code, Refusal, UnixTime};
+use kcs_governance::{Charter, Proof, rejected};
+use kcs_policies::Bundle;
+use kcs_proto::ledger::{Decree, Epoch, Generation, IssuerKey, TenantKeys};
+use kcs_proto::v1::SignedOrder;
+
+use crate::boot::{Machine, stored_roots};
+use crate::keys::{Keychain, Slot};
+use crate::ledger::{Amendment, CommitKeys};
+use crate::regime::{Regime, issuer_kid};
+use crate::server::Identity;
+use crate::state::Government;
+
+pub(super) struct Draft<'a> {
+    machine: &'a Machine,
+    /// The regime in force, if the deployment is running.
+    regime: Option<&'a Regime>,
+    before: Government,
+    policy: Arc<Bundle>,
+    keychain: Keychain,
+    /// The root key as sealed for each image, this one first.
+    sealed: Vec<Vec<u8>>,
+    decree: Decree,
+}
+
+impl<'a> Draft<'a> {
+    pub(super) fn amending(
+        machine: &'a Machine,
+        regime: &'a Regime,
+        sealed: &[Vec<u8>],
+        order: SignedOrder,
+    ) -> Self {
+        let (before, policy) = (regime.government.clone(), regime.policy.clone());
+        let draft = Self::founding(machine, before, policy, regime.keychain.clone(), order);
+        Self { regime: Some(regime), sealed: sealed.to_vec(), ..draft }
+    }
+
+    /// For a genesis or a restore.
+    pub(super) fn founding(
+        machine: &'a Machine,
+        before: Government,
+        policy: Arc<Bundle>,
+        keychain: Keychain,
+        order: SignedOrder,
+    ) -> Self {
+        let decree = Decree { order: Some(order), ..Decree::default() };
+        Self { machine, regime: None, before, policy, keychain, sealed: Vec::new(), decree }
+    }
+
+    /// A policy that does not approve the running enclave would lock its own clients out, and
+    /// could not retire that enclave, since it would be the one to make the new keys.
+    pub(super) async fn expect_approval(
+        &self,
+        own: &Statement,
+        charter: &Charter,
+    ) -> Result<(), Refusal> {
+        let proof = Proof::from(self.machine.attest(own).await?);
+        let verified =
+            proof.verify(&charter.attestation, &own.deployment, self.machine.clock.now().0);
+        verified.map(drop).map_err(|cause| {
+            rejected(
+                "running_image",
+                format!("the policy must approve the enclave that applies it; {cause}"),
+            )
+        })
+    }
+
+    pub(super) async fn genesis(&mut self, shards: u32) -> Result<(), Refusal> {
+        self.decree.shards = shards;
+        self.set_policy(self.policy.clone())?;
+        self.publish_generation().await?;
+        self.begin_epoch(1)
+    }
+
+    /// `policy` is a later revision than the backup's, if the operators gave one.
+    pub(super) async fn restore(
+        &mut self,
+        policy: Option<Arc<Bundle>>,
+        epoch: u64,
+    ) -> Result<(), Refusal> {
+        policy.map_or(Ok(()), |policy| self.set_policy(policy))?;
+        self.new_generation().await?;
+        self.begin_epoch(epoch)
+    }
+
+    pub(super) async fn change_policy(&mut self, policy: Arc<Bundle>) -> Result<(), Refusal> {
+        let old = self.charter()?;
+        self.set_policy(policy)?;
+        let new = self.charter()?;
+        if !old.retired_by(&new).is_empty() {
+            self.new_generation().await?;
+            return self.begin_epoch(self.before.epoch.number.saturating_add(1));
+        } else if !old.has_quorum_of(&new) {
+            // Former operators hold shares of the root key in old backups.
+            self.new_generation().await?;
+        } else if old.attestation.measurements != new.attestation.measurements {
+            let own = self.seal().await?;
+            self.sealed.splice(..self.sealed.len().min(1), [own]);
+        }
+        let newcomers =
+            self.policy.tenants().filter(|it| !self.before.tenants.contains_key(&it.id));
+        let newcomers: Vec<_> = newcomers.map(|tenant| tenant.id.clone()).collect();
+        newcomers.iter().try_for_each(|tenant| self.rotate_issuer(tenant, &[], UnixTime(0)))
+    }
+
+    /// Copies sealed for other images hold the old key, so they go.
+    pub(super) async fn new_generation(&mut self) -> Result<(), Refusal> {
+        self.keychain.roots = Arc::new(self.keychain.roots.next(&*self.machine.platform).await?);
+        self.publish_generation().await
+    }
+
+    /// Adds an issuer key, and drops all but those with the `kept` ids.
+    pub(super) fn rotate_issuer(
+        &mut self,
+        tenant: &str,
+        kept: &[String],
+        signs_from: UnixTime,
+    ) -> Result<(), Refusal> {
+        let mut keys = match self.before.tenants.get(tenant) {
+            Some(keys) => keys.clone(),
+            None => TenantKeys {
+                tenant: tenant.to_owned(),
+                issuer_keys: Vec::new(),
+                pairwise_secret: self.keychain.add_random(Slot::Pairwise { tenant })?,
+            },
+        };
+        keys.issuer_keys.retain(|key| issuer_kid(key).is_some_and(|(kid, _)| kept.contains(&kid)));
+        let key = self.keychain.generate(self.policy.settings().resident_keys)?;
+        let kid = key.public().thumbprint().to_base64url();
+        let key = Some(self.keychain.add_key(Slot::Issuer { tenant, kid: &kid }, &key)?);
+        keys.issuer_keys.push(IssuerKey { key, signs_from: signs_from.0 });
+        self.decree.tenant_keys.push(keys);
+        Ok(())
+    }
+
+    pub(super) fn set_frozen_by(&mut self, order_id: &[u8]) {
+        self.decree.frozen_by = Some(order_id.to_vec());
+    }
+
+    pub(super) fn add_sealed(&mut self, sealed: Vec<u8>, max: usize) {
+        self.sealed.truncate(max.saturating_sub(1));
+        self.sealed.insert(self.sealed.len().min(1), sealed);
+    }
+
+    /// The regime that follows, what to record for it, and the sealed copies of its root key.
+    pub(super) fn finish(mut self) -> Result<(Regime, Amendment, Vec<Vec<u8>>), Refusal> {
+        self.decree.policy_hash = self.policy.hash().0.to_vec();
+        let mut government = self.before;
+        government.apply(self.decree.clone())?;
+
+        let roots = self.keychain.roots.clone();
+        let keys = CommitKeys::new(roots.clone(), government.epoch.generation)?;
+        let mut regime =
+            Regime::new(government, self.policy, self.keychain, &self.machine.clock, self.regime)?;
+        let amendment = Amendment {
+            secrets: regime.keychain.take_added(),
+            roots: stored_roots(&roots, &self.sealed)?,
+            keys: self.decree.generation.is_some().then_some(keys),
+            decree: self.decree,
+        };
+        Ok((regime, amendment, self.sealed))
+    }
+
+    fn set_policy(&mut self, policy: Arc<Bundle>) -> Result<(), Refusal> {
+        if policy.settings().resident_keys && self.machine.platform.key_store().is_none() {
+            return Err(rejected("key_storage", "key_storage is \"platform\", which needs a TPM"));
+        }
+        (self.decree.policy, self.policy) = (policy.files().clone(), policy);
+        Ok(())
+    }
+
+    async fn publish_generation(&mut self) -> Result<(), Refusal> {
+        let roots = &self.keychain.roots;
+        let dealing = roots.latest().deal(&self.charter()?)?.to_json()?;
+        self.decree.generation = Some(Generation { number: roots.generation(), dealing });
+        self.sealed = vec![self.seal().await?];
+        Ok(())
+    }
+
+    /// Replaces, at once, every key by which others know the service.
+    fn begin_epoch(&mut self, number: u64) -> Result<(), Refusal> {
+        let generation = self.keychain.roots.generation();
+        let (service_ca, key) = Identity::new_ca(&mut self.keychain)?;
+        let receipt_key = self.keychain.roots.receipt_key(generation)?.public();
+        self.decree.epoch =
+            Some(Epoch { number, generation, service_ca, service_ca_key: Some(key), receipt_key });
+
+        let mut tenants: std::collections::BTreeSet<_> =
+            self.before.tenants.keys().cloned().collect();
+        tenants.extend(self.policy.tenants().map(|tenant| tenant.id.clone()));
+        tenants.iter().try_for_each(|tenant| self.rotate_issuer(tenant, &[], UnixTime(0)))
+    }
+
+    async fn seal(&self) -> Result<Vec<u8>, Refusal> {
+        let approved = self.charter()?.attestation.measurements;
+        let sealed = self.keychain.roots.latest().seal(&*self.machine.platform, &approved).await;
+        sealed.map_err(|cause| Refusal::new(Code::Internal, "platform", cause.to_string()))
+    }
+
+    fn charter(&self) -> Result<Charter, Refusal> {
+        let policy = self
+            .policy
+            .reference()
+            .ok_or_else(|| rejected("policy", "operators.toml is missing"))?;
+        Ok(policy.charter)
+    }
+}

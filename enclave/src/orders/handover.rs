@@ -1,0 +1,88 @@
+//! Giving the root key to another approved enclave, after each has checked the other's evidence.
+
+use kcs_formats::{Code, Digest, Refusal};
+use kcs_governance::{Order, PolicyRef, Proof, rejected};
+use kcs_proto::v1::{Parcel, SignedOrder, SubmitResponse};
+
+use super::blank::Blank;
+use super::draft::Draft;
+use super::enact;
+use crate::Enclave;
+use crate::keys::LatestRoot;
+use crate::regime::Regime;
+
+/// This image's copy, and those of the images that it came from or will go to.
+const MAX_SEALED_COPIES: usize = 8;
+const MAX_SEALED_BYTES: usize = 64 << 10;
+
+/// The running enclave's side.
+pub(super) struct Sending<'a> {
+    pub(super) enclave: &'a Enclave,
+    pub(super) regime: &'a Regime,
+    pub(super) order: &'a Order,
+    pub(super) policy: &'a PolicyRef,
+}
+
+impl Sending<'_> {
+    /// The first step sends the key, and the last keeps the successor's sealed copy of it.
+    /// Either may be repeated, since only the enclave that the order names can open the parcel.
+    pub(super) async fn take(
+        self,
+        signed: SignedOrder,
+        successors_copy: Vec<u8>,
+        sealed: &mut Vec<Vec<u8>>,
+    ) -> Result<SubmitResponse, Refusal> {
+        let Self { enclave, regime, order, policy } = self;
+        if regime.policy.reference().as_ref() != Some(policy) {
+            return Err(rejected("policy", "the policy has changed since the order was made"));
+        }
+        let successor =
+            order.verify_target()?.ok_or_else(|| rejected("target", "no enclave is named"))?;
+        let mut draft = Draft::amending(&enclave.machine, regime, sealed, signed);
+        if successors_copy.len() > MAX_SEALED_BYTES {
+            let message = format!("sealed_root is over the limit of {MAX_SEALED_BYTES} bytes");
+            return Err(Refusal::new(Code::TooLarge, "sealed_root", message));
+        } else if !successors_copy.is_empty() {
+            draft.add_sealed(successors_copy, MAX_SEALED_COPIES);
+            return enact(enclave, draft, sealed).await;
+        }
+
+        let ciphertext = regime.keychain.roots.latest().hand_over(successor)?;
+        let statement = regime.statement(enclave, order.id.0.clone(), subject(&ciphertext));
+        let proof = Proof::from(enclave.machine.attest(&statement).await?).to_json()?;
+        let recorded = enact(enclave, draft, sealed).await?;
+        Ok(SubmitResponse { parcel: Some(Parcel { ciphertext, proof }), ..recorded })
+    }
+}
+
+/// The blank enclave's side. It seals the key for itself, and stays blank.
+pub(super) async fn receive(
+    blank: &Blank,
+    order: &Order,
+    policy: &PolicyRef,
+    parcel: Option<Parcel>,
+) -> Result<SubmitResponse, Refusal> {
+    let parcel = parcel
+        .ok_or_else(|| rejected("parcel", "submit the order to the running enclave first"))?;
+    let (approved, machine) = (&policy.charter.attestation, &blank.machine);
+    let sender =
+        Proof::parse(&parcel.proof)?.verify(approved, &order.deployment, machine.clock.now().0)?;
+    let statement = sender.statement();
+    if statement.subject != subject(&parcel.ciphertext) || statement.policy_hash != policy.hash {
+        return Err(rejected("parcel", "the sender attested another parcel or another policy"));
+    }
+    let root = LatestRoot::take_over(&parcel.ciphertext, &blank.inbox)?;
+    let sealed = root.seal(&*machine.platform, &approved.measurements).await;
+    Ok(SubmitResponse {
+        deployment: statement.deployment.clone(),
+        epoch: statement.epoch,
+        policy_hash: policy.hash.clone(),
+        sealed_root: sealed
+            .map_err(|cause| Refusal::new(Code::Internal, "platform", cause.to_string()))?,
+        ..SubmitResponse::default()
+    })
+}
+
+fn subject(ciphertext: &[u8]) -> String {
+    format!("parcel:{}", Digest::of(ciphertext))
+}

@@ -1,0 +1,153 @@
+//! Carrying out the operators' orders.
+
+mod blank;
+mod draft;
+mod handover;
+mod restore;
+
+pub(crate) use blank::{Blank, Chunks};
+
+use std::sync::{Arc, PoisonError};
+
+use kcs_formats::text::quoted;
+use kcs_formats::{Code, Refusal};
+use kcs_governance::{Action, Order, PolicyRef, rejected};
+use kcs_policies::{Bundle, Files};
+use kcs_proto::v1::{SignedOrder, Submission, SubmitResponse};
+
+use self::draft::Draft;
+use crate::Enclave;
+use crate::regime::Regime;
+
+/// Relying parties need time to fetch a key before they meet its tokens.
+const MIN_NOTICE_SECONDS: u32 = 60;
+
+/// Orders for a running deployment.
+pub(crate) async fn submit(
+    enclave: &Enclave,
+    mut submission: Submission,
+) -> Result<SubmitResponse, Refusal> {
+    let signed = signed_order(&mut submission)?;
+    let mut sealed = enclave.sealed.lock().await;
+    let regime = enclave.current_regime();
+    let order = authorize(enclave, &regime, &signed)?;
+    if let Action::Handover { policy, .. } = &order.action {
+        let step = handover::Sending { enclave, regime: &regime, order: &order, policy };
+        return step.take(signed, submission.sealed_root, &mut sealed).await;
+    }
+
+    let mut draft = Draft::amending(&enclave.machine, &regime, &sealed, signed.clone());
+    match &order.action {
+        Action::Policy { .. } => {
+            let next = regime.charter.succeeded_by(&signed, &order.deployment)?;
+            let statement = regime.statement(enclave, order.id.0.clone(), String::new());
+            draft.expect_approval(&statement, &next.charter).await?;
+            draft.change_policy(bundle(submission.policy, &next)?).await?;
+        }
+        Action::RotateIssuer { tenant, notice_seconds } => {
+            let now = enclave.machine.clock.now();
+            let keys = regime.tenants.get(tenant).ok_or_else(|| {
+                Refusal::new(
+                    Code::NotFound,
+                    "tenant",
+                    format!("there is no tenant {}", quoted(tenant)),
+                )
+            })?;
+            if *notice_seconds < MIN_NOTICE_SECONDS {
+                return Err(rejected(
+                    "notice",
+                    format!("the notice must be {MIN_NOTICE_SECONDS} s or more"),
+                ));
+            }
+            let kept: Vec<_> =
+                keys.published(&enclave.ledger, now)?.iter().map(|key| key.kid.clone()).collect();
+            draft.rotate_issuer(tenant, &kept, now.plus((*notice_seconds).into()))?;
+        }
+        Action::RotateWrapping {} => draft.new_generation().await?,
+        Action::Freeze {} if regime.government.frozen_by.is_empty() => {
+            draft.set_frozen_by(&order.id.0)
+        }
+        // A second freeze must not strand a thaw that is being signed.
+        Action::Freeze {} => {}
+        Action::Thaw { freeze }
+            if !freeze.0.is_empty() && freeze.0 == regime.government.frozen_by =>
+        {
+            draft.set_frozen_by(&[]);
+        }
+        Action::Thaw { .. } => return Err(rejected("freeze", "that freeze is not in force")),
+        Action::Genesis { .. } | Action::Restore { .. } | Action::Handover { .. } => {
+            return Err(rejected(
+                "action",
+                "that order is for a blank enclave, and this one is running",
+            ));
+        }
+    }
+    enact(enclave, draft, &mut sealed).await
+}
+
+fn authorize(enclave: &Enclave, regime: &Regime, signed: &SignedOrder) -> Result<Order, Refusal> {
+    let order = Order::parse(&signed.order)?;
+    order.expect_deployment(&enclave.deployment.to_string())?;
+    if regime.government.has_carried_out(&order) && !matches!(order.action, Action::Handover { .. })
+    {
+        return Err(rejected("replay", "the order has already been carried out"));
+    }
+    let epoch = regime.government.epoch.number;
+    if order.action.policy().is_none() && order.epoch != epoch {
+        return Err(rejected(
+            "epoch",
+            format!("the order is for epoch {}, and this is {epoch}", order.epoch),
+        ));
+    }
+    order.expect_current(enclave.machine.clock.now())?;
+    regime.charter.authorize(signed)
+}
+
+/// All that can fail is done before anything changes, and nothing waits between the changes.
+async fn enact(
+    enclave: &Enclave,
+    draft: Draft<'_>,
+    sealed: &mut Vec<Vec<u8>>,
+) -> Result<SubmitResponse, Refusal> {
+    let (next, amendment, now_sealed) = draft.finish()?;
+    let response = SubmitResponse {
+        deployment: enclave.deployment.to_string(),
+        epoch: next.government.epoch.number,
+        policy_hash: next.policy.hash().to_string(),
+        ..SubmitResponse::default()
+    };
+    let committing = {
+        let mut regime = enclave.regime.write().unwrap_or_else(PoisonError::into_inner);
+        let committing = enclave.ledger.amend(amendment)?;
+        (*regime, *sealed) = (Arc::new(next), now_sealed);
+        committing
+    };
+    let ((), receipt) = committing.recorded().await?.release();
+    tracing::info!(
+        epoch = response.epoch,
+        policy = response.policy_hash,
+        "an order was carried out"
+    );
+    enclave.machine.reporter.report(Some(enclave)).await?;
+    Ok(SubmitResponse { receipt: Some(receipt), ..response })
+}
+
+fn signed_order(submission: &mut Submission) -> Result<SignedOrder, Refusal> {
+    submission
+        .order
+        .take()
+        .ok_or_else(|| Refusal::new(Code::Malformed, "order", "order is missing"))
+}
+
+/// The bundle that the operators signed for.
+fn bundle(files: Files, signed_for: &PolicyRef) -> Result<Arc<Bundle>, Refusal> {
+    let bundle = Bundle::parse(files).map_err(|cause| rejected("policy", cause.to_string()))?;
+    if bundle.reference().as_ref() != Some(signed_for) {
+        let message = format!(
+            "the files have the hash {}, and are not the policy that the order names",
+            bundle.hash()
+        );
+        return Err(rejected("policy", message));
+    }
+    Ok(Arc::new(bundle))
+}

@@ -1,0 +1,86 @@
+//! One tenant's part of the regime.
+
+use std::time::Duration;
+
+use kcs_formats::jose::{Issuer, Jwk, PublicKey};
+use kcs_formats::{Code, Refusal, UnixTime};
+use kcs_policies::Tenant;
+use kcs_proto::ledger::{IssuerKey, TenantKeys};
+
+use crate::keys::{KeyError, Keychain, Pairwise, SigningKey};
+use crate::ledger::Ledger;
+use crate::meter::Throttle;
+
+pub(crate) struct TenantRegime {
+    pub(crate) pairwise: Pairwise,
+    pub(crate) calls: Throttle,
+    /// Oldest first.
+    issuers: Vec<OpenIssuerKey>,
+}
+
+impl TenantRegime {
+    pub(super) fn new(
+        tenant: &Tenant,
+        keys: &TenantKeys,
+        keychain: &Keychain,
+    ) -> Result<Self, KeyError> {
+        let open = |issuer: &IssuerKey| {
+            let (stored, (kid, public)) =
+                issuer.key.as_ref().zip(issuer_kid(issuer)).ok_or(KeyError::Altered)?;
+            let key = keychain.issuer_key(&tenant.id, &kid, stored)?;
+            Ok(OpenIssuerKey { kid, key, public, signs_from: UnixTime(issuer.signs_from) })
+        };
+        let rate = tenant.quotas.calls_per_second.get();
+        Ok(Self {
+            pairwise: keychain.pairwise(&tenant.id, &keys.pairwise_secret)?,
+            calls: Throttle::new(Duration::from_secs(1) / rate, rate),
+            issuers: keys.issuer_keys.iter().map(open).collect::<Result<_, KeyError>>()?,
+        })
+    }
+
+    /// The key that signs now.
+    pub(crate) fn issuer(&self, now: UnixTime) -> Result<&OpenIssuerKey, Refusal> {
+        let current = self.issuers.iter().rfind(|key| key.signs_from <= now);
+        current
+            .ok_or_else(|| Refusal::new(Code::Internal, "issuer", "the tenant has no issuer key"))
+    }
+
+    /// The key that signs now, those that will, and those whose tokens have not all expired.
+    pub(crate) fn published(
+        &self,
+        ledger: &Ledger,
+        now: UnixTime,
+    ) -> Result<Vec<&OpenIssuerKey>, Refusal> {
+        let (current, mut published) = (self.issuer(now)?, Vec::new());
+        for key in &self.issuers {
+            if key.kid == current.kid
+                || key.signs_from > now
+                || ledger.last_expiry(&key.kid)? >= now
+            {
+                published.push(key);
+            }
+        }
+        Ok(published)
+    }
+
+    pub(crate) fn jwks(&self, ledger: &Ledger, now: UnixTime) -> Result<String, Refusal> {
+        let jwk = |key: &OpenIssuerKey| {
+            Jwk { kid: Some(key.kid.clone()), key: key.public.clone() }.to_json()
+        };
+        let keys: Vec<_> = self.published(ledger, now)?.into_iter().map(jwk).collect();
+        Ok(serde_json::json!({"keys": keys}).to_string())
+    }
+}
+
+pub(crate) struct OpenIssuerKey {
+    pub(crate) kid: String,
+    pub(crate) key: SigningKey<Issuer>,
+    public: PublicKey,
+    signs_from: UnixTime,
+}
+
+/// The key's id, which is its thumbprint, and the key.
+pub(crate) fn issuer_kid(issuer: &IssuerKey) -> Option<(String, PublicKey)> {
+    let public = PublicKey::from_p256_point(&issuer.key.as_ref()?.public_key)?;
+    Some((public.thumbprint().to_base64url(), public))
+}

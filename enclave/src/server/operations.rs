@@ -1,0 +1,162 @@
+//! The `kcs.v1.Operations` service.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use kcs_formats::{Code, Refusal};
+use kcs_policies::Role;
+use kcs_proto::v1::operations_server::Operations;
+use kcs_proto::v1::submit_request::Part;
+use kcs_proto::v1::{self, SubmitRequest, SubmitResponse};
+use tokio::sync::{Semaphore, mpsc};
+use tokio_stream::wrappers::ReceiverStream;
+use tokio_stream::{Stream, StreamExt};
+use tonic::{Request, Response, Status, Streaming};
+
+use super::status::{Answer, answer, status};
+use super::{Phase, peer, read};
+use crate::operations::{exports, reads};
+use crate::{Enclave, orders};
+
+/// Anyone may submit an order, so these bound the memory that strangers can take.
+const MAX_STRANGERS_SUBMITTING: usize = 32;
+const MAX_SILENCE: Duration = Duration::from_secs(20);
+const MAX_EXPORTS: usize = 4;
+
+type Chunks<T> = Pin<Box<dyn Stream<Item = Result<T, Status>> + Send>>;
+
+pub(super) struct OperationsService {
+    phase: Phase,
+    strangers: Semaphore,
+    exports: Arc<Semaphore>,
+}
+
+impl OperationsService {
+    pub(super) fn new(phase: Phase) -> Self {
+        let exports = Arc::new(Semaphore::new(MAX_EXPORTS));
+        Self { phase, strangers: Semaphore::new(MAX_STRANGERS_SUBMITTING), exports }
+    }
+
+    fn enclave(&self) -> Result<&Arc<Enclave>, Status> {
+        match &self.phase {
+            Phase::Running(enclave) => Ok(enclave),
+            Phase::Blank(_) => {
+                Err(status(Refusal::new(Code::NotFound, "deployment", "this enclave is blank")))
+            }
+        }
+    }
+
+    async fn carry_out(
+        &self,
+        request: Request<Streaming<SubmitRequest>>,
+    ) -> Result<SubmitResponse, Refusal> {
+        let _turn = match self.phase.gate().caller(&*peer(&request)?) {
+            Ok(_) => None,
+            Err(_) => Some(self.strangers.try_acquire().map_err(|_| busy("orders"))?),
+        };
+        let out_of_order =
+            || Refusal::new(Code::Malformed, "part", "send one submission, then only chunks");
+        let parts = request.into_inner().timeout(MAX_SILENCE).map(move |part| match part {
+            Ok(Ok(SubmitRequest { part })) => part.ok_or_else(out_of_order),
+            Ok(Err(cause)) => Err(Refusal::new(Code::Malformed, "part", cause.message())),
+            Err(_) => Err(Refusal::new(Code::Unavailable, "part", "the upload stalled")),
+        });
+        let mut parts = Box::pin(parts);
+        let Part::Submission(submission) = parts.next().await.ok_or_else(out_of_order)?? else {
+            return Err(out_of_order());
+        };
+        let chunks = parts.map(move |part| match part? {
+            Part::BackupChunk(chunk) => Ok(chunk),
+            Part::Submission(_) => Err(out_of_order()),
+        });
+        // An order runs to its end even if its sender goes away.
+        let carried_out = match self.phase.clone() {
+            Phase::Blank(blank) => {
+                tokio::spawn(async move { blank.submit(submission, chunks).await })
+            }
+            Phase::Running(enclave) => {
+                tokio::spawn(async move { orders::submit(&enclave, submission).await })
+            }
+        };
+        carried_out
+            .await
+            .map_err(|_| Refusal::new(Code::Internal, "order", "the order was cut short"))?
+    }
+
+    /// Runs `export` for the caller's tenant, and streams what it sends.
+    async fn export<
+        Q,
+        T: Send + 'static,
+        R: 'static,
+        F: Future<Output = Result<(), Refusal>> + Send + 'static,
+    >(
+        &self,
+        request: Request<Q>,
+        role: Role,
+        export: impl FnOnce(Arc<Enclave>, String, mpsc::Sender<Result<T, Refusal>>) -> F,
+        message: fn(T) -> R,
+    ) -> Answer<Chunks<R>> {
+        let enclave = self.enclave()?;
+        let tenant = read(enclave, request, async move |_, context| {
+            context.caller.require(role).map(|()| context.tenant.id.clone())
+        });
+        let tenant = tenant.await.map_err(status)?;
+        let turn = self.exports.clone().try_acquire_owned().map_err(|_| status(busy("exports")))?;
+        let (sender, receiver) = mpsc::channel(2);
+        let export = export(enclave.clone(), tenant, sender.clone());
+        tokio::spawn(async move {
+            if let Err(refusal) = export.await {
+                let _ = sender.send(Err(refusal)).await;
+            }
+            drop(turn);
+        });
+        let chunks =
+            ReceiverStream::new(receiver).map(move |item| item.map(message).map_err(status));
+        Ok(Response::new(Box::pin(chunks)))
+    }
+}
+
+#[tonic::async_trait]
+impl Operations for OperationsService {
+    type BackupStream = Chunks<v1::BackupResponse>;
+    type ExportAuditStream = Chunks<v1::ExportAuditResponse>;
+
+    async fn submit(&self, request: Request<Streaming<SubmitRequest>>) -> Answer<SubmitResponse> {
+        answer(self.carry_out(request).await)
+    }
+
+    async fn get_status(
+        &self,
+        request: Request<v1::GetStatusRequest>,
+    ) -> Answer<v1::GetStatusResponse> {
+        answer(read(self.enclave()?, request, reads::get_status).await)
+    }
+
+    async fn get_policy(
+        &self,
+        request: Request<v1::GetPolicyRequest>,
+    ) -> Answer<v1::GetPolicyResponse> {
+        answer(read(self.enclave()?, request, reads::get_policy).await)
+    }
+
+    async fn backup(&self, request: Request<v1::BackupRequest>) -> Answer<Self::BackupStream> {
+        let export =
+            |enclave: Arc<Enclave>, _, out| async move { exports::backup(&enclave, &out).await };
+        self.export(request, Role::Operate, export, |chunk| v1::BackupResponse { chunk }).await
+    }
+
+    async fn export_audit(
+        &self,
+        request: Request<v1::ExportAuditRequest>,
+    ) -> Answer<Self::ExportAuditStream> {
+        let export = |enclave: Arc<Enclave>, tenant: String, out| async move {
+            exports::audit(&enclave, &tenant, &out).await
+        };
+        self.export(request, Role::Audit, export, |lines| v1::ExportAuditResponse { lines }).await
+    }
+}
+
+fn busy(what: &'static str) -> Refusal {
+    Refusal::new(Code::Unavailable, what, format!("too many {what} are in progress; try again"))
+}

@@ -1,0 +1,126 @@
+//! Records as an auditor reads them.
+
+use kcs_formats::Digest;
+use kcs_formats::jose::PublicKey;
+use kcs_proto::ledger::{Amount, Decree, Operation, Refused, change, record};
+use serde_json::{Value, json};
+
+use crate::{Action, Order};
+
+/// Nothing for another tenant's records, or for those that only keep the books.
+pub(super) fn body(body: record::Body, tenant: &str) -> Option<Value> {
+    match body {
+        record::Body::Operation(it) if it.tenant == tenant => Some(operation(it)),
+        record::Body::Refused(it) if it.tenant == tenant => Some(refused(it)),
+        record::Body::Decree(it) => decree(it, tenant),
+        _ => None,
+    }
+}
+
+/// The members of `first`, then those of `second`.
+pub(super) fn joined(mut first: Value, second: Value) -> Value {
+    if let (Some(members), Value::Object(more)) = (first.as_object_mut(), second) {
+        members.extend(more);
+    }
+    first
+}
+
+fn operation(operation: Operation) -> Value {
+    let levels: Vec<_> =
+        operation.approvals.iter().map(|it| format!("AAIF-PoHP-{}", it.level)).collect();
+    let common = json!({
+        "type": "call",
+        "action": operation.action,
+        "caller": operation.caller,
+        "wallet": hex::encode(operation.wallet),
+        "policy_hash": hash(&operation.policy_hash),
+        "rule": operation.rule,
+        "approvals": levels,
+    });
+    joined(common, operation.change.and_then(|it| it.kind).map(change).unwrap_or_default())
+}
+
+fn change(change: change::Kind) -> Value {
+    use change::Kind;
+
+    match change {
+        Kind::WalletCreated(it) => json!({"user": it.user_id}),
+        Kind::WalletFrozen(_) | Kind::WalletErased(_) => Value::Null,
+        Kind::AgentKeyAdded(it) => json!({"kid": it.kid}),
+        Kind::AgentKeyDisabled(it) | Kind::AgentKeyEnabled(it) | Kind::AgentKeyDestroyed(it) => {
+            json!({"kid": it.kid})
+        }
+        Kind::RecipientAdded(it) => {
+            let key = PublicKey::from_p256_point(&it.public_key);
+            json!({"recipient": it.name, "thumbprint": key.map(|key| key.thumbprint().to_base64url())})
+        }
+        Kind::RecipientRemoved(it) => json!({"recipient": it.name}),
+        Kind::VaultCreated(it) => json!({"vault": it.name}),
+        Kind::VaultUnlocked(it) => json!({"vault": it.name, "recipient": it.recipient}),
+        Kind::MandateIssued(it) => json!({
+            "jti": jti(&it.id),
+            "mandate": hash(&it.token_hash),
+            "parent": hash(&it.parent),
+            "intent_hash": hash(&it.intent_hash),
+            "max_uses": it.max_uses,
+            "max_total": amount(it.max_total),
+            "expires_at": it.expires_at,
+        }),
+        Kind::CapabilityMinted(it) => json!({
+            "jti": jti(&it.id),
+            "mandate": hash(&it.mandate),
+            "action_hash": hash(&it.action_hash),
+            "audience": it.audience,
+            "amount": amount(it.amount),
+        }),
+        Kind::ViPaymentSigned(it) => json!({
+            "kid": it.kid,
+            "mandate_pair": hash(&it.counter),
+            "l3a_hash": hash(&it.l3a_hash),
+            "l3b_hash": hash(&it.l3b_hash),
+            "amount": amount(it.amount),
+        }),
+    }
+}
+
+fn refused(refused: Refused) -> Value {
+    json!({
+        "type": "refusal",
+        "action": refused.action,
+        "caller": refused.caller,
+        "code": refused.code,
+        "rule": refused.rule,
+        "policy_hash": hash(&refused.policy_hash),
+        "unrecorded_before": refused.unrecorded,
+    })
+}
+
+fn decree(decree: Decree, tenant: &str) -> Option<Value> {
+    let signed = decree.order?;
+    let order = Order::parse(&signed.order).ok()?;
+    if matches!(&order.action, Action::RotateIssuer { tenant: other, .. } if other != tenant) {
+        return None;
+    }
+    Some(json!({
+        "type": "order",
+        "action": order.action.name(),
+        "id": order.id,
+        "operators": signed.signatures.iter().map(|it| &it.operator).collect::<Vec<_>>(),
+        "policy_hash": hash(&decree.policy_hash),
+        "new_root_generation": decree.generation.map(|it| it.number),
+        "new_epoch": decree.epoch.as_ref().map(|it| it.number),
+        "new_receipt_key": decree.epoch.map(|it| hex::encode(it.receipt_key)),
+    }))
+}
+
+fn hash(bytes: &[u8]) -> Option<String> {
+    Digest::from_slice(bytes).map(|digest| digest.to_string())
+}
+
+fn jti(bytes: &[u8]) -> Option<String> {
+    uuid::Uuid::from_slice(bytes).ok().map(|id| id.to_string())
+}
+
+fn amount(amount: Option<Amount>) -> Option<Value> {
+    amount.map(|it| json!({"currency": it.currency, "minor": it.minor}))
+}

@@ -1,0 +1,178 @@
+//! Audit exports: JSON Lines that are chained by hash, with an attestation of the last link.
+//!
+//! Each line starts with a `chain` member, which hashes the line before's `chain` and all the
+//! bytes after its own.
+
+mod describe;
+
+use kcs_attestation::{Attested, Expectations};
+use kcs_formats::{Code, Digest, Refusal};
+use kcs_proto::ledger::{EntryHeader, Record};
+use prost::Message;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use crate::{Proof, from_json, merkle};
+
+const LINE_START: &str = "{\"chain\":\"";
+const AFTER_CHAIN: &str = "\",";
+
+/// Makes the lines of an export for one tenant.
+pub struct Writer {
+    tenant: String,
+    chain: Digest,
+    unsent: String,
+}
+
+impl Writer {
+    /// Starts with a line that says whose export this is, and of when.
+    pub fn new(deployment: &str, tenant: &str, time: u64) -> Self {
+        let mut writer =
+            Self { tenant: tenant.to_owned(), chain: Digest::default(), unsent: String::new() };
+        writer.add_line(&json!({
+            "type": "export", "version": 1, "deployment": deployment, "tenant": tenant, "time": time,
+        }));
+        writer
+    }
+
+    /// Adds a line for each of an entry's records that the tenant may see.
+    pub fn add_entry(&mut self, header: &EntryHeader, records: &[Vec<u8>]) -> Result<(), Refusal> {
+        for (index, bytes) in records.iter().enumerate() {
+            let record = Record::decode(bytes.as_slice())
+                .map_err(|_| Refusal::new(Code::Internal, "audit", "a record does not parse"))?;
+            let place = json!({
+                "time": record.time,
+                "log": header.log,
+                "sequence": header.sequence,
+                "index": index,
+                "record_hash": merkle::leaf(bytes).to_string(),
+            });
+            if let Some(facts) = record.body.and_then(|body| describe::body(body, &self.tenant)) {
+                self.add_line(&describe::joined(facts, place));
+            }
+        }
+        Ok(())
+    }
+
+    /// The next lines, once there are `min_bytes` of them.
+    pub fn take(&mut self, min_bytes: usize) -> Option<String> {
+        (self.unsent.len() >= min_bytes).then(|| std::mem::take(&mut self.unsent))
+    }
+
+    /// What the closing attestation must give as its subject.
+    pub fn subject(&self) -> String {
+        subject(self.chain)
+    }
+
+    /// The last lines.
+    pub fn finish(mut self, proof: &Proof) -> String {
+        self.add_line(&json!({"type": "end", "proof": proof}));
+        self.unsent
+    }
+
+    fn add_line(&mut self, members: &Value) {
+        let text = members.to_string();
+        let rest = text.strip_prefix('{').unwrap_or_default();
+        self.chain = link(self.chain, rest);
+        self.unsent += &format!("{LINE_START}{}{AFTER_CHAIN}{rest}\n", self.chain.to_base64url());
+    }
+}
+
+/// Checks an export, line by line.
+#[derive(Default)]
+pub struct Verifier {
+    lines: u64,
+    records: u64,
+    chain: Digest,
+    start: Option<Start>,
+    /// The closing proof, and the chain before it.
+    end: Option<(Proof, Digest)>,
+}
+
+impl Verifier {
+    /// Takes the next line, without its line end.
+    pub fn add_line(&mut self, line: &str) -> Result<(), Refusal> {
+        self.lines += 1;
+        if line.trim().is_empty() {
+            return Ok(());
+        }
+        let broken =
+            |problem: &str| invalid("audit_chain", format!("line {} {problem}", self.lines));
+        let parts = line.strip_prefix(LINE_START).and_then(|line| line.split_once(AFTER_CHAIN));
+        let (claimed, rest) = parts.ok_or_else(|| broken("is not as an export writes it"))?;
+        let chain = link(self.chain, rest);
+        if self.end.is_some() {
+            return Err(broken("comes after the export's end"));
+        } else if Digest::from_base64url(claimed) != Some(chain) {
+            return Err(broken("was changed or moved, or a line before it was dropped"));
+        }
+        if self.start.is_none() {
+            self.start = Some(from_json("the first line", line)?);
+        } else if rest.starts_with("\"type\":\"end\"") {
+            self.end = Some((from_json::<End>("the last line", line)?.proof, self.chain));
+        } else {
+            self.records += 1;
+        }
+        self.chain = chain;
+        Ok(())
+    }
+
+    /// Checks that an enclave which `expected` accepts made exactly these lines.
+    pub fn finish(self, expected: &Expectations) -> Result<Verified, Refusal> {
+        let (Some(Start { deployment, tenant, time }), Some((proof, chain))) =
+            (self.start, self.end)
+        else {
+            return Err(invalid(
+                "audit_end",
+                format!("the export is cut off after line {}", self.lines),
+            ));
+        };
+        if expected.deployment.is_none() && expected.policy_hashes.is_empty() {
+            return Err(invalid("deployment", "the config pins neither a deployment nor a policy"));
+        }
+        let attested =
+            proof.verify(expected, expected.deployment.as_ref().unwrap_or(&deployment), time);
+        let attested = attested.map_err(|cause| invalid("audit_proof", cause.message()))?;
+        if attested.statement().subject != subject(chain) {
+            return Err(invalid("audit_proof", "the enclave attested other lines than these"));
+        }
+        Ok(Verified { tenant, time, records: self.records, attested })
+    }
+}
+
+/// An export that is whole and authentic.
+#[non_exhaustive]
+pub struct Verified {
+    /// Whose records it holds.
+    pub tenant: String,
+    /// When it was made, in the enclave's Unix time.
+    pub time: u64,
+    /// How many records it holds.
+    pub records: u64,
+    /// The enclave that made it.
+    pub attested: Attested,
+}
+
+#[derive(Deserialize)]
+struct Start {
+    deployment: String,
+    tenant: String,
+    time: u64,
+}
+
+#[derive(Deserialize)]
+struct End {
+    proof: Proof,
+}
+
+fn link(before: Digest, rest_of_line: &str) -> Digest {
+    Digest::of_parts("kcs audit line", &[&before.0, rest_of_line.as_bytes()])
+}
+
+fn subject(chain: Digest) -> String {
+    format!("audit:{chain}")
+}
+
+fn invalid(rule: &'static str, message: impl AsRef<str>) -> Refusal {
+    Refusal::new(Code::CredentialInvalid, rule, message)
+}

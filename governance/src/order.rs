@@ -1,0 +1,202 @@
+//! What operators can order.
+
+use kcs_attestation::Hex;
+use kcs_formats::text::quoted;
+use kcs_formats::{Code, Refusal, UnixTime};
+use kcs_proto::v1::SignedOrder;
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Charter, Dealing, InboxKey, NO_DEPLOYMENT, Proof, from_json, random, rejected, to_json,
+};
+
+const VERSION: u32 = 1;
+
+/// One act of the operators. It is carried out at most once.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Order {
+    version: u32,
+    /// Random. It is also the nonce of the attestation of any enclave that the order names.
+    pub id: Hex,
+    /// The deployment that it is for, or [`NO_DEPLOYMENT`] in a genesis.
+    pub deployment: String,
+    /// The epoch in which it holds, or which a restore begins. A genesis and a policy ignore it.
+    pub epoch: u64,
+    /// Unix time. The named enclave's certificates are judged at this time.
+    pub issued_at: u64,
+    /// Unix time. A freeze never expires.
+    pub expires_at: u64,
+    /// What to do.
+    pub action: Action,
+}
+
+impl Order {
+    /// A new id. It comes first, since an action may need an attestation with it as the nonce.
+    pub fn new_id() -> Result<Hex, Refusal> {
+        Ok(Hex(random::<32>()?.to_vec()))
+    }
+
+    /// An order that holds from `now` for `seconds`.
+    pub fn new(
+        id: Hex,
+        deployment: &str,
+        epoch: u64,
+        now: u64,
+        seconds: u64,
+        action: Action,
+    ) -> Self {
+        let (deployment, expires_at) = (deployment.to_owned(), now.saturating_add(seconds));
+        Self { version: VERSION, id, deployment, epoch, issued_at: now, expires_at, action }
+    }
+
+    /// Reads an order without checking who signed it.
+    pub fn parse(text: &str) -> Result<Self, Refusal> {
+        let order: Self = from_json("order", text)?;
+        if order.version != VERSION || order.id.0.len() != 32 {
+            let message = "the order must have version 1 and an id of 32 bytes";
+            return Err(Refusal::new(Code::Unsupported, "order", message));
+        }
+        Ok(order)
+    }
+
+    /// The order, ready for its first signature.
+    pub fn unsigned(&self) -> Result<SignedOrder, Refusal> {
+        Ok(SignedOrder { order: to_json(self)?, signatures: Vec::new() })
+    }
+
+    /// Refuses an order for another deployment.
+    pub fn expect_deployment(&self, deployment: &str) -> Result<(), Refusal> {
+        if self.deployment == deployment {
+            return Ok(());
+        }
+        let message =
+            format!("the order is for deployment {}, not {deployment}", quoted(&self.deployment));
+        Err(rejected("deployment", message))
+    }
+
+    /// Refuses an order whose time is up.
+    pub fn expect_current(&self, now: UnixTime) -> Result<(), Refusal> {
+        if now.0 <= self.expires_at || matches!(self.action, Action::Freeze {}) {
+            return Ok(());
+        }
+        let message = format!("the order expired at {}; make a new one", UnixTime(self.expires_at));
+        Err(rejected("expired", message))
+    }
+
+    /// Checks that the enclave which the order names, if any, is blank and is approved by the
+    /// order's policy. Returns the key that only that enclave holds.
+    pub fn verify_target(&self) -> Result<Option<InboxKey>, Refusal> {
+        let (Action::Genesis { policy, target }
+        | Action::Handover { policy, target }
+        | Action::Restore { policy, target, .. }) = &self.action
+        else {
+            return Ok(None);
+        };
+        let attested = target.verify(&policy.charter.attestation, NO_DEPLOYMENT, self.issued_at)?;
+        let statement = attested.statement();
+        let inbox =
+            InboxKey::from_subject(&statement.subject).filter(|_| statement.nonce == self.id.0);
+        inbox
+            .map(Some)
+            .ok_or_else(|| rejected("target", "the attestation was not made for this order"))
+    }
+}
+
+/// The kinds of order.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "type", rename_all = "kebab-case", deny_unknown_fields)]
+pub enum Action {
+    /// Found a deployment. The quorum is that of the new policy.
+    Genesis {
+        /// The first policy.
+        policy: PolicyRef,
+        /// The blank enclave.
+        target: Proof,
+    },
+    /// Replace the policy.
+    Policy {
+        /// The next policy.
+        policy: PolicyRef,
+    },
+    /// Give a tenant a new issuer key.
+    RotateIssuer {
+        /// The tenant's id.
+        tenant: String,
+        /// How long the key is published before it signs.
+        notice_seconds: u32,
+    },
+    /// Make a new root key, and wrap every key anew under it.
+    RotateWrapping {},
+    /// Stop all signing and release. One operator is enough.
+    Freeze {},
+    /// Undo a freeze.
+    Thaw {
+        /// The id of the freeze.
+        freeze: Hex,
+    },
+    /// Give the root key to another enclave.
+    Handover {
+        /// The policy in force.
+        policy: PolicyRef,
+        /// The blank enclave.
+        target: Proof,
+    },
+    /// Bring the deployment back from a backup. The quorum is that of the backup's policy.
+    Restore {
+        /// The backup.
+        backup: BackupRef,
+        /// The backup's own policy, or a later revision to put in its place.
+        policy: PolicyRef,
+        /// The blank enclave.
+        target: Proof,
+    },
+}
+
+impl Action {
+    /// The value of `type`.
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Genesis { .. } => "genesis",
+            Self::Policy { .. } => "policy",
+            Self::RotateIssuer { .. } => "rotate-issuer",
+            Self::RotateWrapping {} => "rotate-wrapping",
+            Self::Freeze {} => "freeze",
+            Self::Thaw { .. } => "thaw",
+            Self::Handover { .. } => "handover",
+            Self::Restore { .. } => "restore",
+        }
+    }
+
+    /// The policy that this action puts in force.
+    pub fn policy(&self) -> Option<&PolicyRef> {
+        match self {
+            Self::Genesis { policy, .. }
+            | Self::Policy { policy }
+            | Self::Restore { policy, .. } => Some(policy),
+            _ => None,
+        }
+    }
+}
+
+/// A policy bundle, with as much of it as a client needs to follow the operators.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct PolicyRef {
+    /// The bundle's hash.
+    pub hash: String,
+    /// The bundle's charter. The enclave checks that it is.
+    pub charter: Charter,
+}
+
+/// A backup, with as much of it as an operator needs to sign for its restore.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct BackupRef {
+    /// The hash of the whole file.
+    pub hash: String,
+    /// Unix time.
+    pub taken_at: u64,
+    /// The shares of its root key.
+    pub dealing: Dealing,
+}

@@ -1,0 +1,102 @@
+//! Receipts: one signature for each entry of the ledger, and an inclusion proof for each record.
+
+use aws_lc_rs::signature::{ED25519, UnparsedPublicKey};
+use kcs_formats::{Code, Digest, Refusal};
+use kcs_proto::ledger::{EntryHeader, Record, record};
+use kcs_proto::v1::Receipt;
+use prost::Message;
+
+use crate::merkle::{self, Tree};
+
+/// Checks `receipt` against the `receipt_key` of an attested statement.
+pub fn verify(receipt: &Receipt, receipt_key: &[u8]) -> Result<Facts, Refusal> {
+    let key = UnparsedPublicKey::new(&ED25519, receipt_key);
+    key.verify(&signed_hash(&receipt.entry_header).0, &receipt.signature)
+        .map_err(|_| invalid("is not signed by the attested receipt key"))?;
+    read(receipt)
+}
+
+/// What a receipt says, if its parts fit together. It does not check the signature.
+pub fn read(receipt: &Receipt) -> Result<Facts, Refusal> {
+    let header = EntryHeader::decode(receipt.entry_header.as_slice());
+    let header = header.map_err(|_| invalid("has no entry header"))?;
+    let root = merkle::root_from(&receipt.record, receipt.index, receipt.count, &receipt.proof);
+    if root.is_none_or(|root| header.records_root != root.0) {
+        return Err(invalid("has a record that is not in its entry"));
+    }
+    let record = Record::decode(receipt.record.as_slice()).map_err(|_| invalid("has no record"))?;
+    let (policy_hash, rule) = match record.body {
+        Some(record::Body::Operation(operation)) => (operation.policy_hash, operation.rule),
+        Some(record::Body::Decree(decree)) => (decree.policy_hash, "operators".to_owned()),
+        _ => return Err(invalid("is for no call or order")),
+    };
+    Ok(Facts {
+        policy_hash: Digest::from_slice(&policy_hash)
+            .ok_or_else(|| invalid("has no policy hash"))?,
+        rule,
+        time: record.time,
+        log: header.log,
+        sequence: header.sequence,
+        index: receipt.index,
+        record_hash: merkle::leaf(&receipt.record),
+    })
+}
+
+/// What a receipt says.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Facts {
+    /// The policy in force.
+    pub policy_hash: Digest,
+    /// The `@id` of the rule that allowed the call, or `operators` for an order.
+    pub rule: String,
+    /// The enclave's Unix time.
+    pub time: u64,
+    /// Which chain: 0 is the control log, and the shards count from 1.
+    pub log: u32,
+    /// The entry's place in that chain.
+    pub sequence: u64,
+    /// The record's place in that entry.
+    pub index: u32,
+    /// The hash under which an audit export lists the record.
+    pub record_hash: Digest,
+}
+
+/// The records of one entry, from the side that signs it.
+pub struct Records<'a> {
+    records: &'a [Vec<u8>],
+    tree: Tree,
+}
+
+impl<'a> Records<'a> {
+    /// Hashes the encoded records.
+    pub fn new(records: &'a [Vec<u8>]) -> Self {
+        Self { records, tree: Tree::new(records) }
+    }
+
+    /// The header's `records_root`.
+    pub fn root(&self) -> Digest {
+        self.tree.root()
+    }
+
+    /// The receipt of one record, given the header and the signature of its [`signed_hash`].
+    pub fn receipt(&self, index: usize, entry_header: &[u8], signature: &[u8]) -> Option<Receipt> {
+        Some(Receipt {
+            record: self.records.get(index)?.clone(),
+            entry_header: entry_header.to_vec(),
+            index: index.try_into().ok()?,
+            count: self.records.len().try_into().ok()?,
+            proof: self.tree.proof(index),
+            signature: signature.to_vec(),
+        })
+    }
+}
+
+/// What the receipt key signs for an entry.
+pub fn signed_hash(entry_header: &[u8]) -> Digest {
+    Digest::of_parts("kcs receipt", &[entry_header])
+}
+
+fn invalid(problem: &str) -> Refusal {
+    Refusal::new(Code::CredentialInvalid, "receipt", format!("the receipt {problem}"))
+}

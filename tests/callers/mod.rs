@@ -1,0 +1,1 @@
+//! Callers' certificates, and the offline policy tools.
