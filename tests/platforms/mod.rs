@@ -1,5 +1,7 @@
 //! The service on each platform, and the Nitro and SEV-SNP code over their simulated devices.
 
+#![cfg(test)]
+
 mod egress;
 mod nitro;
 mod recorded;

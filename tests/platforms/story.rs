@@ -115,6 +115,10 @@ fn a_kms_denial_stops_the_start_with_the_next_step() {
     assert_eq!(code, 1);
     assert!(errors.contains("AccessDenied") && errors.contains("policy must allow"), "{errors}");
 
+    dev.write("state/machine/nitro-key-policy.json", "{");
+    let (code, errors) = dev.restart(&["--platform", "nitro"]).unwrap_err();
+    assert!(code == 2 && errors.contains("nitro-key-policy.json: EOF"), "{errors}");
+
     dev.write("state/machine/nitro-key-policy.json", policy);
     dev.restart(&["--platform", "nitro"]).unwrap();
     assert_eq!(dev.kcs("attest").get("deployment"), deployment);

@@ -11,7 +11,7 @@ pub(crate) fn cases(kind: &str) -> Vec<(PathBuf, Vec<u8>, Value)> {
     let Ok(folders) = root.join(kind).read_dir() else {
         assert!(std::env::var_os("CI").is_none(), "CI needs the vectors in {}", root.display());
         // The test harness captures `eprintln!`, but not this.
-        writeln!(std::io::stderr(), "SKIPPED: ../shared/vectors/attestation is absent").unwrap();
+        let _ = writeln!(std::io::stderr(), "SKIPPED: ../shared/vectors/attestation is absent");
         return Vec::new();
     };
     let case = |folder: PathBuf| {

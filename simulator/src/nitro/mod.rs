@@ -50,7 +50,10 @@ impl Account {
 
     /// Opens the account in `folder`.
     pub fn open(folder: &Path) -> Result<Self, Error> {
-        Ok(Self { keys: files::load(&folder.join(KEYS))?, key_policy: folder.join(KEY_POLICY) })
+        let (keys, key_policy) = (files::load(&folder.join(KEYS))?, folder.join(KEY_POLICY));
+        // People edit it, and KMS could only answer a slip with a denial.
+        files::load::<KeyPolicy>(&key_policy)?;
+        Ok(Self { keys, key_policy })
     }
 
     /// Rewrites the key policy, as its administrator would, so that only `images` get keys.
