@@ -7,7 +7,7 @@ use crate::{Error, Expectations, Hex, Platform, simulator};
 pub(crate) const MAX_EVIDENCE_BYTES: usize = 17 * 1024;
 
 /// Everything that evidence is judged against.
-#[cfg_attr(not(feature = "hardware"), expect(dead_code))]
+#[cfg_attr(not(feature = "verifiers"), expect(dead_code))]
 pub(crate) struct Verifier<'a> {
     pub(crate) purpose: Purpose,
     pub(crate) roots: Roots,
@@ -38,7 +38,7 @@ impl Verifier<'_> {
     }
 
     /// Whether the expectations opt in to `root`, the fingerprint of no vendor's certificate.
-    #[cfg(feature = "hardware")]
+    #[cfg(feature = "verifiers")]
     pub(crate) fn accepts_simulated(&self, root: &Hex) -> bool {
         self.expected.simulated_vendor_root.as_ref() == Some(root)
     }
@@ -48,9 +48,9 @@ impl Verifier<'_> {
         if evidence.starts_with(simulator::LABEL) {
             return simulator::authenticate(evidence, self.expected);
         }
-        #[cfg(feature = "hardware")]
+        #[cfg(feature = "verifiers")]
         return crate::hardware::authenticate(evidence, self);
-        #[cfg(not(feature = "hardware"))]
+        #[cfg(not(feature = "verifiers"))]
         Err(Error::unsupported("evidence", "this build verifies only the simulator's"))
     }
 }

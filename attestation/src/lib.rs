@@ -9,7 +9,7 @@
 mod error;
 mod evidence;
 mod expectations;
-#[cfg(feature = "hardware")]
+#[cfg(feature = "verifiers")]
 mod hardware;
 mod hex_bytes;
 mod live;
@@ -22,7 +22,7 @@ pub mod tpm;
 
 pub use error::Error;
 pub use expectations::{Expectations, SnpExpectations, Tcb, TpmExpectations};
-#[cfg(feature = "hardware")]
+#[cfg(feature = "verifiers")]
 pub use hardware::claimed_time;
 pub use hex_bytes::Hex;
 pub use live::{Attested, Session, verify};

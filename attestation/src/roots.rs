@@ -5,7 +5,7 @@
 /// The type is private so that only this crate's tests can put other roots in their place.
 /// Others can only add a `simulated_vendor_root`.
 #[derive(Clone, Copy)]
-#[cfg_attr(not(feature = "hardware"), expect(dead_code))]
+#[cfg_attr(not(feature = "verifiers"), expect(dead_code))]
 pub(crate) struct Roots {
     pub(crate) nitro: &'static str,
     pub(crate) milan: &'static str,

@@ -1,6 +1,7 @@
 //! Checks that AMD vouches for the key that signed a report, on that chip and that firmware.
 
 use aws_lc_rs::signature::{ECDSA_P384_SHA384_FIXED, RSA_PSS_2048_8192_SHA384};
+#[cfg(feature = "hardware")]
 use sev::certs::snp::builtin::{genoa, milan, turin};
 use x509_parser::asn1_rs::{FromDer, Oid, oid};
 
@@ -19,8 +20,11 @@ const HARDWARE_ID: Oid<'_> = oid!(1.3.6.1.4.1.3704.1.4);
 const PROVIDER: Oid<'_> = oid!(1.3.6.1.4.1.3704.1.5);
 
 /// Lets a VCEK come without its chain. Trust rests on the roots' fingerprints alone.
+#[cfg(feature = "hardware")]
 const PUBLISHED_CAS: [&[u8]; 6] =
     [milan::ASK, milan::ARK, genoa::ASK, genoa::ARK, turin::ASK, turin::ARK];
+#[cfg(not(feature = "hardware"))]
+const PUBLISHED_CAS: [&[u8]; 0] = [];
 
 /// Returns the generation whose root vouches for `report`.
 pub(super) fn check(
