@@ -38,7 +38,7 @@ async fn an_id_names_one_request_in_one_wallet() {
 }
 
 #[tokio::test]
-async fn an_id_outlasts_its_mandate_and_is_forgotten_after_an_hour() {
+async fn an_id_outlasts_its_mandate_and_is_forgotten_after_15_minutes() {
     let service = Service::start().await;
     let expiry = SimulatedClock::real_time().plus(100).to_string();
     let intent = intent(&service.agent().await.thumbprint, uses(1));
@@ -46,7 +46,7 @@ async fn an_id_outlasts_its_mandate_and_is_forgotten_after_an_hour() {
     let mandate = service.approved(service.issue(&intent, None)).await.token;
     let order = || service.buy(&mandate, 1).request_id("order");
     let first = done(order()).await;
-    service.advance_clock(3500);
+    service.advance_clock(800);
     assert_eq!(done(order()).await, first);
     service.advance_clock(101);
     refused(order(), Code::Expired, "exp").await;

@@ -18,7 +18,8 @@ pub(crate) struct Backend {
 
 #[async_trait]
 pub(crate) trait Store: Send + Sync {
-    /// The blobs must be durable no later than the next [`Anchor::swap`].
+    /// The blobs must be durable no later than the next [`Anchor::swap`]. What replaces or drops
+    /// something, namely the roots and the secrets, must take effect only if that swap does.
     async fn append(&self, blobs: Blobs) -> Result<(), Fault>;
 
     /// A page of one log, in order. An empty page ends it.

@@ -1,1 +1,0 @@
-//! Crashes, forks and tampering, against a store and an anchor that fail apart.
