@@ -1,5 +1,7 @@
 //! Images, the production host and `kcs doctor`.
 
+mod doctor;
+mod host;
 mod images;
 mod sockets;
 
@@ -9,4 +11,14 @@ use crate::support::dev::Ran;
 #[track_caller]
 fn complaint(ran: Ran) -> String {
     ran.exits(2)["error"]["message"].as_str().unwrap().to_owned()
+}
+
+/// A host on loopback and Unix sockets, over the store and the sockets of `kcs dev-enclave state`.
+fn host_config(command: &[&str]) -> String {
+    format!(
+        "store = 'state/store.redb'\nlisten = '127.0.0.1:0'\nhttp = '127.0.0.1:0'\n\
+         [enclave]\ncommand = {command:?}\n\
+         [sockets]\nlink = 'unix:run/link'\ncallers = 'unix:run/enclave'\n\
+         supervisor = 'unix:run/supervisor'\n"
+    )
 }

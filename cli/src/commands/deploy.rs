@@ -1,5 +1,7 @@
 //! The commands for real machines.
 
+mod doctor;
+mod host;
 mod image;
 
 use clap::Subcommand;
@@ -13,12 +15,35 @@ pub(crate) enum Command {
     /// Build the image that an enclave boots from, and print its measurement
     #[command(subcommand)]
     Image(image::Command),
+    /// Run the production host that --config describes, and its enclave
+    Host(host::Arguments),
+    /// Say what this machine offers and what is missing
+    Doctor(doctor::Arguments),
 }
 
 impl Command {
-    pub(crate) async fn run(self, _: &Options) -> Result<Output, Failure> {
+    pub(crate) async fn run(self, options: &Options) -> Result<Output, Failure> {
         match self {
             Self::Image(command) => command.run(),
+            Self::Host(arguments) => arguments.run(options).await,
+            Self::Doctor(arguments) => arguments.run(options).await,
+        }
+    }
+}
+
+impl From<kcs_deploy::Error> for Failure {
+    fn from(error: kcs_deploy::Error) -> Self {
+        use kcs_deploy::Error;
+        use kcs_host::egress::Error::{Destination, ImdsUrl};
+
+        let message = error.to_string();
+        match error {
+            Error::Evidence(refusal) => refusal.into(),
+            Error::NoDevice(_) => {
+                Self::Refused { code: "ATTESTATION_FAILED", rule: "device".to_owned(), message }
+            }
+            Error::Egress(Destination(_) | ImdsUrl(_)) => Self::Usage(message),
+            _ => Self::Fault(message),
         }
     }
 }

@@ -1,0 +1,57 @@
+//! `kcs doctor`.
+
+use std::env;
+use std::path::PathBuf;
+
+use clap::Args;
+use kcs_attestation::Expectations;
+use kcs_deploy::self_test;
+use kcs_deploy::survey::{Machine, Offer};
+use serde_json::json;
+
+use super::host::{read_config, stop_signal};
+use crate::failure::Failure;
+use crate::output::{Output, print_line};
+use crate::session::Options;
+
+#[derive(Args)]
+pub(crate) struct Arguments {
+    /// Attest, verify, seal and unseal: in the enclave that a host's config starts, or else with
+    /// this machine's TPM or SEV-SNP guest device
+    #[arg(long, value_name = "HOST_CONFIG")]
+    self_test: Option<Option<PathBuf>>,
+
+    /// Look for devices and programs under this folder
+    #[arg(long, value_name = "DIR", default_value = "/", hide = true)]
+    root: PathBuf,
+}
+
+impl Arguments {
+    pub(crate) async fn run(self, options: &Options) -> Result<Output, Failure> {
+        let machine = Machine::new(self.root, &env::var_os("PATH").unwrap_or_default());
+        // These trust the vendors' roots alone, and refuse debug mode.
+        let expected = Expectations::default();
+        let passed = match self.self_test {
+            None if options.json => {
+                return Ok(Output::document(json!({"offers": machine.survey()})));
+            }
+            None => return machine.survey().iter().try_for_each(print).map(|()| Output::none()),
+            Some(None) => self_test::on_machine(&machine, &expected).await?,
+            Some(Some(path)) => {
+                self_test::in_enclave(read_config(&path)?, &expected, stop_signal()?).await?
+            }
+        };
+        if !options.json {
+            print_line("passed: randomness, clock, attest, verify, seal, unseal")?;
+        }
+        Ok(Output::fields(json!(passed)))
+    }
+}
+
+fn print(offer: &Offer) -> Result<(), Failure> {
+    print_line(&format!("{}: {}", offer.name, if offer.ready { "ready" } else { "not ready" }))?;
+    offer.needs.iter().try_for_each(|need| match need.advice {
+        None => print_line(&format!("  found    {}", need.name)),
+        Some(advice) => print_line(&format!("  missing  {}: {advice}", need.name)),
+    })
+}

@@ -1,0 +1,47 @@
+//! `kcs host`.
+
+use std::path::{self, Path};
+
+use clap::Args;
+use kcs_deploy::host::{self, Config};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::failure::Failure;
+use crate::input;
+use crate::output::{Output, print_line};
+use crate::session::Options;
+
+#[derive(Args)]
+pub(crate) struct Arguments {
+    /// Accept an empty store, and wait for the operators' genesis, restore or handover
+    #[arg(long)]
+    first_start: bool,
+}
+
+impl Arguments {
+    pub(crate) async fn run(self, options: &Options) -> Result<Output, Failure> {
+        let usage = "give --config FILE; deploy/examples has a host.toml for each platform";
+        let path = options.config.as_deref().ok_or_else(|| Failure::Usage(usage.to_owned()))?;
+        let ready = |grpc, http| drop(print_line(&format!("ready grpc={grpc} http=http://{http}")));
+        host::run(read_config(path)?, self.first_start, stop_signal()?, ready).await?;
+        Ok(Output::none())
+    }
+}
+
+pub(super) fn read_config(path: &Path) -> Result<Config, Failure> {
+    let mut folder = path::absolute(path).map_err(|cause| Failure::file(path, cause))?;
+    folder.pop();
+    Config::parse(&input::text(path)?, &folder).map_err(|cause| Failure::file(path, cause))
+}
+
+/// It listens from now on, so a signal during a launch is not lost.
+pub(super) fn stop_signal() -> Result<impl Future<Output = ()>, Failure> {
+    let mut terminate = signal(SignalKind::terminate()).map_err(Failure::fault)?;
+    let mut interrupt = signal(SignalKind::interrupt()).map_err(Failure::fault)?;
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}

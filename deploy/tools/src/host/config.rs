@@ -1,0 +1,154 @@
+//! The config of `kcs host`. Nothing in it is trusted by the enclave or by clients.
+
+use std::fs::File;
+use std::io::Read;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use kcs_launch::supervision::MAX_MESSAGE_BYTES;
+use kcs_launch::{InvalidConfig, Sockets, parse_toml};
+use kcs_proto::socket::Address;
+use serde::Deserialize;
+
+use super::launcher::{Launcher, Nitro};
+
+const MAX_CERTIFICATES: usize = 4;
+const MAX_CERTIFICATE_BYTES: usize = MAX_MESSAGE_BYTES / (2 * MAX_CERTIFICATES);
+
+/// How to run a host and its enclave.
+pub struct Config {
+    pub(super) host: kcs_host::Config,
+    pub(super) egress: Option<kcs_host::egress::Config>,
+    pub(super) supervisor: Address,
+    pub(super) launcher: Launcher,
+    pub(super) certificates: Vec<Vec<u8>>,
+}
+
+impl Config {
+    /// Reads TOML, and the certificates that it names. Paths start from `folder`, which is absolute.
+    pub fn parse(text: &str, folder: &Path) -> Result<Self, InvalidConfig> {
+        let written: Written = parse_toml(text)?;
+        written.sockets.check()?;
+        if written.public_url.as_deref().is_some_and(|url| !is_web_address(url)) {
+            return Err(InvalidConfig::new("public_url must be https://HOST, or http://HOST"));
+        }
+        let launcher = written.enclave.launcher(&written.sockets, folder)?;
+        let Sockets { link, callers, supervisor, egress } = written.sockets;
+        let anchored = |mut address| {
+            if let Address::Unix(path) | Address::VsockOverUnix { path, .. } = &mut address {
+                *path = folder.join(&*path);
+            }
+            address
+        };
+        let egress = match (egress, written.egress) {
+            (Some(socket), Some(Egress { allow, imds_url })) => {
+                Some(kcs_host::egress::Config { listen: anchored(socket), allow, imds_url })
+            }
+            (None, None) => None,
+            _ => {
+                return Err(InvalidConfig::new(
+                    "give both sockets.egress and [egress], or neither",
+                ));
+            }
+        };
+        Ok(Self {
+            host: kcs_host::Config {
+                store: folder.join(written.store),
+                first_start: false,
+                grpc_address: written.listen,
+                http_address: written.http,
+                public_url: written.public_url,
+                link_socket: anchored(link),
+                enclave_socket: anchored(callers),
+                default_tenant: written.default_tenant,
+            },
+            egress,
+            supervisor: anchored(supervisor),
+            launcher,
+            certificates: read_certificates(&written.certificates, folder)?,
+        })
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Written {
+    store: PathBuf,
+    listen: SocketAddr,
+    http: SocketAddr,
+    public_url: Option<String>,
+    default_tenant: Option<String>,
+    #[serde(default)]
+    certificates: Vec<PathBuf>,
+    enclave: Enclave,
+    sockets: Sockets,
+    egress: Option<Egress>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Enclave {
+    Command(Vec<String>),
+    Nitro(Nitro),
+}
+
+impl Enclave {
+    fn launcher(self, sockets: &Sockets, folder: &Path) -> Result<Launcher, InvalidConfig> {
+        match self {
+            Self::Command(words) => {
+                let (program, arguments) = words
+                    .split_first()
+                    .ok_or_else(|| InvalidConfig::new("enclave.command must name a program"))?;
+                let (program, arguments) = (program.clone(), arguments.to_vec());
+                Ok(Launcher::Command { program, arguments, folder: folder.to_owned() })
+            }
+            Self::Nitro(mut settings) => {
+                settings.image = folder.join(&settings.image);
+                Ok(Launcher::Nitro { settings, cid: enclave_cid(sockets)? })
+            }
+        }
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Egress {
+    allow: Vec<String>,
+    /// It has no default, so nothing asks a metadata service unless it is told to.
+    imds_url: Option<String>,
+}
+
+fn enclave_cid(sockets: &Sockets) -> Result<u32, InvalidConfig> {
+    let mut cids = sockets.all().map(|(_, address)| match address {
+        Address::Vsock { cid, .. } => Some(*cid),
+        _ => None,
+    });
+    match cids.next().flatten() {
+        Some(cid @ 4..) if cids.all(|other| other == Some(cid)) => Ok(cid),
+        _ => Err(InvalidConfig::new(
+            "enclave.nitro needs every socket as vsock:CID:PORT, with one CID above 3",
+        )),
+    }
+}
+
+fn is_web_address(url: &str) -> bool {
+    let rest = url.strip_prefix("https://").or_else(|| url.strip_prefix("http://"));
+    rest.is_some_and(|rest| !rest.is_empty() && rest.bytes().all(|byte| byte.is_ascii_graphic()))
+}
+
+fn read_certificates(paths: &[PathBuf], folder: &Path) -> Result<Vec<Vec<u8>>, InvalidConfig> {
+    if paths.len() > MAX_CERTIFICATES {
+        return Err(InvalidConfig::new(format!("certificates holds {MAX_CERTIFICATES} at most")));
+    }
+    let read = |path: &PathBuf| {
+        let mut bytes = Vec::new();
+        let read = |file: File| file.take(MAX_CERTIFICATE_BYTES as u64 + 1).read_to_end(&mut bytes);
+        let cause = match File::open(folder.join(path)).and_then(read) {
+            Ok(1..=MAX_CERTIFICATE_BYTES) => return Ok(bytes),
+            Ok(_) => format!("it must hold 1 to {MAX_CERTIFICATE_BYTES} bytes"),
+            Err(cause) => cause.to_string(),
+        };
+        Err(InvalidConfig::new(format!("certificates: {}: {cause}", path.display())))
+    };
+    paths.iter().map(read).collect()
+}

@@ -1,0 +1,69 @@
+//! The production host: the relay and store of `kcs-host`, the egress, and an enclave to serve.
+
+mod config;
+mod launcher;
+mod supervisor;
+
+pub use config::Config;
+pub(crate) use supervisor::Supervisor;
+
+use std::future;
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::time::Duration;
+
+use kcs_host::Host;
+use kcs_launch::supervision::Report;
+
+use crate::Error;
+
+/// It doubles with each enclave in a row that does not come to serve.
+const RESTART_PAUSE: Duration = Duration::from_millis(200);
+const MAX_FAILED_RESTARTS: u32 = 5;
+
+/// Serves until `stop`, and then drains. An enclave that dies is replaced.
+///
+/// `ready` gets the gRPC and the HTTP address once the first enclave accepts calls. If that one
+/// does not get so far, nothing is tried again: its cause needs an operator.
+pub async fn run(
+    config: Config,
+    first_start: bool,
+    stop: impl Future<Output = ()>,
+    ready: impl FnOnce(SocketAddr, SocketAddr),
+) -> Result<(), Error> {
+    let (supervisor, config) = Supervisor::start(config).await?;
+    let host = Host::start(kcs_host::Config { first_start, ..config }).await?;
+    let (mut stop, mut ready, mut failures) = (pin!(stop), Some(ready), 0);
+    loop {
+        let (mut served, mut stopping) = (false, false);
+        let attend = async {
+            let announce = async {
+                served = host.ready().await.is_some();
+                if let Some(ready) = ready.take_if(|_| served) {
+                    ready(host.grpc_address(), host.http_address());
+                }
+                future::pending().await
+            };
+            tokio::select! {
+                () = &mut stop => stopping = true,
+                () = announce => {}
+            }
+            host.drain().await;
+            Report::default()
+        };
+        let cause = match supervisor.run(None, attend).await {
+            Ok(Report { fault: Some(fault), .. }) if !stopping => fault,
+            Ok(_) => return Ok(()),
+            Err(error) => error.to_string(),
+        };
+
+        failures = if served { 0 } else { failures + 1 };
+        if ready.is_some() || failures > MAX_FAILED_RESTARTS {
+            return Err(Error::Start(cause));
+        }
+        tracing::warn!("the enclave stopped: {cause}; starting another");
+        if tokio::time::timeout(RESTART_PAUSE * (1 << failures), &mut stop).await.is_ok() {
+            return Ok(());
+        }
+    }
+}
