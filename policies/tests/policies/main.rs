@@ -5,7 +5,6 @@
 mod decisions;
 mod examples;
 mod files;
-mod operators;
 mod rules;
 mod settings;
 mod support;
