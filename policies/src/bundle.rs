@@ -9,7 +9,7 @@ use kcs_governance::{Charter, PolicyRef};
 use crate::files::{self, Reader};
 use crate::rules::Rules;
 use crate::settings::{self, Merchants};
-use crate::{Decision, Error, Files, Request, Settings, Tenant, tenant};
+use crate::{Decision, Error, Files, Request, Settings, Tenant, operators, tenant};
 
 /// A policy whose every file has been read and checked.
 #[derive(Debug)]
@@ -37,7 +37,7 @@ impl Bundle {
             let files = files::normalise(files)?;
             let mut reader = Reader::new(&files);
             let (settings, merchants) = settings::read(&mut reader)?;
-            let charter = read_charter(&mut reader)?;
+            let charter = operators::read(&mut reader)?;
             let tenants = tenant::read_all(&mut reader)?;
             let rules = Rules::read(&mut reader, settings.min_level)?;
             reader.finish()?;
@@ -86,6 +86,11 @@ impl Bundle {
         self.merchants.get(id)
     }
 
+    /// Every merchant in `policy.toml`, in order of id.
+    pub fn merchants(&self) -> impl Iterator<Item = (&str, &MerchantFacts)> {
+        self.merchants.iter().map(|(id, facts)| (id.as_str(), facts))
+    }
+
     /// Every tenant, in order of id.
     pub fn tenants(&self) -> impl Iterator<Item = &Tenant> {
         self.tenants.values()
@@ -95,11 +100,4 @@ impl Bundle {
     pub fn tenant(&self, id: &str) -> Option<&Tenant> {
         self.tenants.get(id)
     }
-}
-
-fn read_charter(reader: &mut Reader<'_>) -> Result<Option<Charter>, Error> {
-    let Some(source) = reader.open("operators.toml") else { return Ok(None) };
-    let charter: Charter = source.toml()?;
-    charter.validate().map_err(|refusal| source.error(refusal))?;
-    Ok(Some(charter))
 }

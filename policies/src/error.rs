@@ -10,18 +10,19 @@ pub struct Error {
     path: String,
     line: Option<usize>,
     cause: String,
-    hint: Option<String>,
+    hint: String,
 }
 
 impl Error {
     const MAX_PART_CHARS: usize = 400;
 
     pub(crate) fn new(path: &str, line: Option<usize>, cause: impl fmt::Display) -> Self {
-        Self { path: Self::part(path), line, cause: Self::part(cause), hint: None }
+        let hint = general_hint(path).to_owned();
+        Self { path: Self::part(path), line, cause: Self::part(cause), hint }
     }
 
     pub(crate) fn with_hint(self, hint: impl fmt::Display) -> Self {
-        Self { hint: Some(Self::part(hint)), ..self }
+        Self { hint: Self::part(hint), ..self }
     }
 
     fn part(text: impl fmt::Display) -> String {
@@ -35,12 +36,30 @@ impl fmt::Display for Error {
         if let Some(line) = self.line {
             write!(f, ":{line}")?;
         }
-        write!(f, ": {}", self.cause)?;
-        if let Some(hint) = &self.hint {
-            write!(f, " (hint: {hint})")?;
-        }
-        Ok(())
+        write!(f, ": {} (hint: {})", self.cause, self.hint)
     }
 }
 
 impl std::error::Error for Error {}
+
+/// What a file of this kind should hold, for a fault that has no better hint.
+fn general_hint(path: &str) -> &'static str {
+    match path.rsplit_once('.') {
+        Some(("policy", "toml")) => "it needs only `version = 1`; docs/policy.md lists the rest",
+        Some(("operators", "toml")) => {
+            "it needs revision, threshold, [[operators]] that each have their own name and key, \
+             and [attestation] with measurements; see docs/policy.md"
+        }
+        Some((_, "toml")) => {
+            "a tenant needs name, issuer and caller_ca, which like revoked_keys go above the \
+             first [table]; docs/policy.md lists the rest"
+        }
+        Some((_, "cedar")) => {
+            "a rule reads @id(\"name\") permit (principal, action, resource) when { ... }; \
+             docs/policy.md lists what it can see"
+        }
+        Some((_, "pem")) => "it holds CA certificates in PEM, as `kcs caller ca` writes them",
+        Some((_, "json")) => "it holds a JWKS or one JWK, with public P-256, Ed25519 or RSA keys",
+        _ => "docs/policy.md lists the files of a bundle",
+    }
+}

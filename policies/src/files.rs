@@ -38,13 +38,13 @@ pub(crate) fn normalise(mut files: Files) -> Result<Files, Error> {
         if !is_bundle_file(path) || path.contains('\\') || path.split('/').any(str::is_empty) {
             let cause = "a path must be relative, with / between folders and no hidden part, \
                          and end in .toml, .cedar, .pem or .json";
-            return Err(Error::new(path, None, cause));
+            return Err(Error::new(path, None, cause).with_hint("rename it"));
         }
         *text = text.trim_start_matches('\u{FEFF}').replace("\r\n", "\n").replace('\r', "\n");
         bytes += path.len() + text.len();
         if bytes > MAX_BUNDLE_BYTES {
             let cause = format!("this file takes the bundle over {MAX_BUNDLE_BYTES} bytes");
-            return Err(Error::new(path, None, cause));
+            return Err(Error::new(path, None, cause).with_hint("move long comments out of it"));
         }
     }
     Ok(files)
@@ -88,7 +88,7 @@ impl<'a> Reader<'a> {
             Some(path) => Err(Error::new(path, None, "nothing in the bundle uses this file")
                 .with_hint(
                     "a bundle holds policy.toml, operators.toml, NAME.cedar, tenants/ID.toml and \
-                     the files that a tenant names",
+                     the files that a tenant names; keep others, such as test cases, outside it",
                 )),
         }
     }

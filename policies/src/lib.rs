@@ -21,11 +21,13 @@
 mod bundle;
 mod error;
 mod files;
+mod operators;
 mod request;
 mod rules;
 mod settings;
 mod source;
 mod tenant;
+mod trust;
 
 pub use bundle::Bundle;
 pub use error::Error;

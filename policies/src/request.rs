@@ -31,6 +31,8 @@ pub struct Facts<'a> {
     pub lifetime_seconds: Option<u64>,
     /// A purchase's one merchant, if it has one, or those that a mandate names.
     pub merchants: &'a [String],
+    /// Who is paid for a Verifiable Intent purchase, which may not be its merchant.
+    pub payee: Option<&'a str>,
     /// The agent's id. Mandates and capabilities require it.
     pub agent: Option<&'a str>,
     /// 0 for a root mandate, or a capability under one. Mandates and capabilities require it.

@@ -59,6 +59,19 @@ impl Source<'_> {
         let line = 1 + self.text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
         Error::new(self.path, Some(line), cause)
     }
+
+    /// An error on the line where `pattern` appears after `skipped` earlier times.
+    pub(crate) fn error_at_match(
+        self,
+        pattern: &str,
+        skipped: usize,
+        cause: impl Display,
+    ) -> Error {
+        match self.text.match_indices(pattern).nth(skipped) {
+            Some((offset, _)) => self.error_at(offset, cause),
+            None => self.error(cause),
+        }
+    }
 }
 
 /// Where `value` first goes more than `levels` deep.

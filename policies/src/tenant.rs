@@ -5,19 +5,17 @@ use std::num::NonZeroU32;
 
 use kcs_formats::Digest;
 use kcs_formats::happ::{Level, Provider, SigningView};
-use kcs_formats::jose::KeySet;
-use kcs_formats::json::{self, Field, Numbers};
 use kcs_formats::text::{printable, quoted};
 use kcs_formats::vi::TrustedIssuer;
-use rustls_pki_types::pem::PemObject;
 use rustls_pki_types::{CertificateDer, DnsName};
 use serde::Deserialize;
 use toml::Spanned;
 
+use crate::Error;
 use crate::files::Reader;
 use crate::settings::LEVEL_NAMES;
 use crate::source::Source;
-use crate::{Error, MAX_BUNDLE_BYTES};
+use crate::trust::{certificates, key_set};
 
 /// One customer of a deployment, with its own callers, wallets and issuer.
 #[derive(Clone, Debug)]
@@ -129,7 +127,7 @@ pub(crate) fn read_all(reader: &mut Reader<'_>) -> Result<BTreeMap<String, Tenan
     for (id, source) in reader.open_all("tenants/", ".toml") {
         if !is_tenant_id(id) {
             let cause = "a tenant's id must be 1 to 63 lower-case letters, digits and hyphens";
-            return Err(source.error(cause));
+            return Err(source.error(cause).with_hint("the id is the name of the file"));
         }
         let file: TenantFile = source.toml()?;
         tenants.insert(id.to_owned(), file.tenant(id, source, reader)?);
@@ -273,7 +271,8 @@ impl<'a> Unique<'a> {
         let folded = name.get_ref().trim_end_matches('/').to_ascii_lowercase();
         let Some(first) = self.paths.insert(folded, source.path) else { return Ok(()) };
         let cause = format!("{} {} is already in {first}", self.kind, quoted(name.get_ref()));
-        Err(source.error_at(name.span().start, cause))
+        let error = source.error_at(name.span().start, cause);
+        Err(error.with_hint("each may appear once; case and a final slash make no difference"))
     }
 }
 
@@ -288,29 +287,6 @@ fn open<'a>(
     source
         .convert(path, rule, |path| reader.open(path).filter(|_| path.ends_with(suffix)))
         .map_err(|error| error.with_hint("a path starts at the folder of policy.toml, without ./"))
-}
-
-fn certificates(source: Source<'_>) -> Result<Vec<CertificateDer<'static>>, Error> {
-    if let Some(offset) = source.text.find("PRIVATE KEY-----") {
-        return Err(source.error_at(offset, "a bundle is not secret, and must hold no private key"));
-    }
-    let certificates = CertificateDer::pem_slice_iter(source.text.as_bytes())
-        .collect::<Result<Vec<_>, _>>()
-        .map_err(|_| source.error("a PEM block is damaged or cut off"))?;
-    if certificates.is_empty() {
-        return Err(source.error("the file holds no PEM certificate"));
-    }
-    for (number, certificate) in (1..).zip(&certificates) {
-        webpki::anchor_from_trusted_cert(certificate)
-            .map_err(|error| source.error(format!("certificate {number} is not X.509: {error}")))?;
-    }
-    Ok(certificates)
-}
-
-fn key_set(source: Source<'_>) -> Result<KeySet, Error> {
-    json::parse("the file", source.text.as_bytes(), MAX_BUNDLE_BYTES, Numbers::Any)
-        .and_then(|value| KeySet::read(Field::root("$", &value)))
-        .map_err(|refusal| source.error(refusal))
 }
 
 /// A string that can be shown as it is.

@@ -1,1 +1,8 @@
 //! Callers' certificates, and the offline policy tools.
+#![cfg(test)]
+
+mod bundle;
+
+mod certificates;
+mod policy_diff;
+mod policy_test;

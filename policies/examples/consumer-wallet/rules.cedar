@@ -75,8 +75,11 @@ when { context.spent.day + context.amount.minor > 100000 };
 forbid (principal, action in Action::"Purchase", resource)
 when { context.spent.month + context.amount.minor > 500000 };
 
-// No betting with a merchant that policy.toml lists as such. One that it does
-// not list has no mcc, and passes.
+// No betting with a merchant or a payee that policy.toml lists as such. One that
+// it does not list has no mcc, and passes.
 @id("no_gambling")
 forbid (principal, action in Action::"Purchase", resource)
-when { context has merchant.mcc && context.merchant.mcc == "7995" };
+when {
+    (context has merchant.mcc && context.merchant.mcc == "7995") ||
+    (context has payee.mcc && context.payee.mcc == "7995")
+};

@@ -47,6 +47,12 @@ when { context.amount.minor > 1000000 };
 forbid (principal, action in Action::"Purchase", resource)
 unless { context has merchant.category };
 
+// A Verifiable Intent purchase names a payee too, who need not be the merchant.
+@id("approved_payees")
+forbid (principal, action == Action::"SignViPayment", resource)
+when { context has payee }
+unless { context has payee.category };
+
 // Spending is counted by currency, so the limits here need this rule.
 @id("euros_only")
 forbid (principal, action in Action::"Purchase", resource)

@@ -21,7 +21,7 @@ pub(super) fn build(request: &Request<'_>, merchants: &Merchants) -> Result<Cont
             add_purchase(&mut context, facts, merchants)?;
         }
         Operation::SignViPayment => {
-            add_vi(&mut context, facts)?;
+            add_vi(&mut context, facts, merchants)?;
             add_purchase(&mut context, facts, merchants)?;
         }
         _ => {}
@@ -36,9 +36,10 @@ fn add_pwma(context: &mut Record, facts: &Facts<'_>) -> Result<(), String> {
     context.required("delegation_depth", facts.delegation_depth.map(u64::from))
 }
 
-fn add_vi(context: &mut Record, facts: &Facts<'_>) -> Result<(), String> {
+fn add_vi(context: &mut Record, facts: &Facts<'_>, table: &Merchants) -> Result<(), String> {
     context.required("protocol", Some("vi"))?;
     context.optional("agent", facts.agent)?;
+    context.optional("payee", facts.payee.map(|id| merchant(id, table)).transpose()?)?;
     context.required("key_imported", facts.key_imported)
 }
 
@@ -53,18 +54,21 @@ fn add_mandate(context: &mut Record, facts: &Facts<'_>) -> Result<(), String> {
 fn add_purchase(context: &mut Record, facts: &Facts<'_>, table: &Merchants) -> Result<(), String> {
     context.required("amount", facts.amount)?;
     context.required("spent", facts.spent)?;
-    let id = match facts.merchants {
-        [] => return Ok(()),
-        [id] => id,
-        _ => return Err("the purchase has more than one merchant".to_owned()),
-    };
+    match facts.merchants {
+        [] => Ok(()),
+        [id] => context.required("merchant", Some(merchant(id, table)?)),
+        _ => Err("the purchase has more than one merchant".to_owned()),
+    }
+}
+
+fn merchant(id: &str, table: &Merchants) -> Result<Record, String> {
     let mut merchant = Record::default();
-    merchant.required("id", Some(id.as_str()))?;
+    merchant.required("id", Some(id))?;
     if let Some(listed) = table.get(id) {
         merchant.optional("category", listed.category.as_deref())?;
         merchant.optional("mcc", listed.mcc.as_deref())?;
     }
-    context.required("merchant", Some(merchant))
+    Ok(merchant)
 }
 
 #[derive(Default)]

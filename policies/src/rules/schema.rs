@@ -110,7 +110,7 @@ mod tests {
         for &operation in Operation::ALL {
             let action = uid(&schema.action_type, operation.as_str());
             let mut built = 0;
-            for subset in 0..1 << 9 {
+            for subset in 0..1 << 10 {
                 let has = |fact: u32| subset >> fact & 1 == 1;
                 let facts = Facts {
                     amount: has(0).then_some(money),
@@ -122,6 +122,7 @@ mod tests {
                     delegation_depth: has(6).then_some(0),
                     key_imported: has(7).then_some(false),
                     spent: has(8).then(Spent::default),
+                    payee: has(9).then_some("shop"),
                 };
                 let request = Request { tenant: "t", caller: "c", wallet: "w", operation, facts };
                 if let Ok(context) = context::build(&request, &table) {

@@ -1,6 +1,6 @@
 //! How rules combine, and what they see.
 
-use kcs_policies::Operation::{IssueMandate, MintCapability, SignViPayment, UnlockVault};
+use kcs_policies::Operation::*;
 use kcs_policies::{Bundle, Decision, Facts, Operation, Request, Spent};
 
 use crate::support::{bundle, money, outcome, request};
@@ -140,6 +140,7 @@ fn rules_see_every_fact() {
         max_uses: Some(9),
         lifetime_seconds: Some(60),
         merchants: &["shop".to_owned()],
+        payee: Some("shop"),
         agent: Some("bot"),
         delegation_depth: Some(2),
         key_imported: Some(true),
@@ -153,6 +154,41 @@ fn rules_see_every_fact() {
     ] {
         let request = Request { facts: facts.clone(), ..request(operation) };
         assert_eq!(outcome(&bundle, &request), expected);
+    }
+}
+
+#[test]
+fn only_a_verifiable_intent_purchase_has_a_payee() {
+    let rules = r#"
+        @id("all") permit (principal, action, resource);
+        @id("bets") forbid (principal, action in Action::"Purchase", resource)
+        when { context has payee.mcc && context.payee.mcc == "7995" && context.payee.id == "den" };
+    "#;
+    let settings = "version = 1\nmerchants.den.mcc = '7995'";
+    let bundle = bundle(&[("rules.cedar", rules), ("policy.toml", settings)]);
+    for (operation, payee, expected) in [
+        (SignViPayment, Some("den"), "deny bets"),
+        (SignViPayment, Some("unlisted"), "allow all"),
+        (SignViPayment, None, "allow all"),
+        (MintCapability, Some("den"), "allow all"),
+    ] {
+        let mut request = request(operation);
+        request.facts.payee = payee;
+        assert_eq!(outcome(&bundle, &request), expected);
+    }
+}
+
+#[test]
+fn freezing_thawing_and_erasing_are_decided_apart() {
+    let actions = [FreezeWallet, ThawWallet, EraseWallet];
+    for named in actions {
+        let rule =
+            format!(r#"@id("a") permit (principal, action == Action::"{named:?}", resource);"#);
+        let bundle = bundle(&[("rules.cedar", &rule)]);
+        for asked in actions {
+            let expected = if asked == named { "allow a" } else { "deny no_permit" };
+            assert_eq!(outcome(&bundle, &request(asked)), expected);
+        }
     }
 }
 

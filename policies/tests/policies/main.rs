@@ -5,6 +5,7 @@
 mod decisions;
 mod examples;
 mod files;
+mod operators;
 mod rules;
 mod settings;
 mod support;

@@ -10,6 +10,7 @@ use crate::support::{assert_refused, bundle};
 fn only_the_version_is_required() {
     let defaults = Settings {
         allow_key_import: false,
+        resident_keys: false,
         min_level: Level::Three,
         challenge_seconds: 300,
         max_age_seconds: 300,
@@ -24,6 +25,7 @@ fn every_key_is_read() {
     let text = r#"
         version = 1
         allow_key_import = true
+        key_storage = "platform"
         [step_up]
         min_level = "AAIF-PoHP-2"
         challenge_seconds = 3600
@@ -38,6 +40,7 @@ fn every_key_is_read() {
     let bundle = bundle(&[("policy.toml", text)]);
     let settings = Settings {
         allow_key_import: true,
+        resident_keys: true,
         min_level: Level::Two,
         challenge_seconds: 3600,
         max_age_seconds: 1,
@@ -61,6 +64,7 @@ fn each_fault_is_refused_at_its_line() {
     for (text, cause) in [
         ("\nallow_import = true", "unknown field `allow_import`"),
         ("\nallow_key_import = \"no\"", "expected a boolean"),
+        ("\nkey_storage = \"tpm\"", "expected `enclave` or `platform`"),
         ("\nversion = 1", "duplicate key"),
         ("\n[step_up", "unclosed table"),
         ("[step_up]\nlevel = 3", "unknown field `level`"),

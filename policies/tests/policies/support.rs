@@ -32,6 +32,7 @@ pub(crate) fn assert_refused(path: &str, text: &str, line: Option<usize>, cause:
     let error = error.to_string();
     let place = line.map_or(format!("{path}: "), |line| format!("{path}:{line}: "));
     assert!(error.starts_with(&place) && error.contains(cause), "{error}; wanted {place}{cause}");
+    assert!(error.contains(" (hint: "), "{error}");
 }
 
 pub(crate) fn money(currency: &str, minor: u64) -> Option<Money> {

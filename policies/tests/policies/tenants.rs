@@ -1,7 +1,8 @@
 //! `tenants/ID.toml`, and the certificates and keys that it names.
 
+use kcs_formats::Digest;
 use kcs_formats::happ::{Level, SigningView};
-use kcs_policies::Role;
+use kcs_policies::{Quotas, Role};
 use serde_json::Value;
 
 use crate::support::{CA, KEYS, TENANT, assert_refused, bundle};
@@ -111,16 +112,60 @@ fn a_ca_file_holds_certificates_and_no_private_key() {
     let block = |kind| format!("-----BEGIN {kind}-----\nAAAA\n-----END {kind}-----\n");
     let refused = |text: &str, line, cause| assert_refused("trust/ca.pem", text, line, cause);
     refused("", None, "no PEM certificate");
-    refused(&CA.replace("-----END CERTIFICATE-----", ""), None, "damaged or cut off");
-    refused(&format!("{CA}{}", block("CERTIFICATE")), None, "certificate 2 is not X.509");
+    refused(&CA.replace("-----END CERTIFICATE-----", ""), Some(1), "damaged or cut off");
+    let after_ca = Some(CA.lines().count() + 1);
+    refused(&format!("{CA}{}", block("CERTIFICATE")), after_ca, "certificate 2 is not X.509");
     refused(&format!("{}{CA}", block("EC PRIVATE KEY")), Some(1), "no private key");
 }
 
 #[test]
 fn a_keys_file_holds_public_keys() {
-    let refused = |text: &str, cause| assert_refused("trust/keys.json", text, None, cause);
-    refused(&KEYS.replace("\"kid\"", "\"d\""), "$.keys[0] must be a public key");
-    refused("{\n\"keys\": [,", "line 2");
-    refused(r#"{"keys": []}"#, "$.keys");
-    refused(&"[".repeat(100_000), "nested more than");
+    let refused = |text: &str, line, cause| assert_refused("trust/keys.json", text, line, cause);
+    refused(&KEYS.replace("\"kid\"", "\"d\""), Some(3), "$.keys[0] must be a public key");
+    refused("{\n\"keys\": [,", Some(2), "line 2");
+    refused(r#"{"keys": []}"#, Some(1), "$.keys");
+    refused(&"[".repeat(100_000), Some(1), "nested more than");
+}
+
+#[test]
+fn a_quota_that_is_left_out_has_its_default() {
+    let quotas = |text: &str| {
+        let bundle = bundle(&[(PATH, &format!("{TENANT}[quotas]\n{text}"))]);
+        let Quotas { calls_per_second, wallets, agent_keys_per_wallet, mandates_per_wallet } =
+            bundle.tenant("acme").unwrap().quotas;
+        [calls_per_second.get(), wallets, agent_keys_per_wallet, mandates_per_wallet]
+    };
+    assert_eq!(quotas("wallets = 0"), [100_000, 0, 10_000, 100_000]);
+    let others = "calls_per_second = 1\nagent_keys_per_wallet = 2\nmandates_per_wallet = 3";
+    assert_eq!(quotas(others), [1, 10_000_000, 2, 3]);
+}
+
+#[test]
+fn a_bad_quota_is_refused_at_its_line() {
+    for (text, cause) in [
+        ("calls_per_second = 0", "nonzero"),
+        ("wallets = -1", "expected u32"),
+        ("wallets = 4294967296", "expected u32"),
+        ("vaults = 1", "unknown field `vaults`"),
+    ] {
+        assert_refused(PATH, &format!("{TENANT}[quotas]\n{text}"), Some(21), cause);
+    }
+}
+
+#[test]
+fn a_revoked_key_is_a_hash_in_hex_of_either_case() {
+    let revoking = |key: &str| format!("revoked_keys = [\n{key:?}]\n{TENANT}");
+    for digits in ["ab", "AB"] {
+        let bundle = bundle(&[(PATH, &revoking(&digits.repeat(32)))]);
+        assert_eq!(bundle.tenant("acme").unwrap().revoked_keys, [Digest([0xAB; 32])]);
+    }
+    for key in ["", &"ab".repeat(31), &"ab".repeat(33), &"xy".repeat(32)] {
+        assert_refused(PATH, &revoking(key), Some(2), "must be 64 hex digits");
+    }
+    assert_refused(
+        PATH,
+        &format!("{TENANT}revoked_keys = []"),
+        Some(20),
+        "above the first [table]",
+    );
 }

@@ -1,0 +1,229 @@
+//! The file of example requests that `kcs policy test` reads.
+
+use std::fmt::Display;
+use std::path::Path;
+
+use kcs_formats::happ::Level;
+use kcs_formats::text::quoted;
+use kcs_formats::{Code, Currency, Money, Refusal};
+use kcs_policies::{Bundle, Facts, Operation, Request, Spent};
+use serde::de::{Error as _, IgnoredAny};
+use serde::{Deserialize, Deserializer};
+use toml::Spanned;
+
+use crate::failure::Failure;
+use crate::input;
+
+/// Each case with the line on which it starts.
+pub(super) fn read(path: &Path) -> Result<Vec<(usize, Case)>, Failure> {
+    let text = input::text(path)?.replace("\r\n", "\n").replace('\r', "\n");
+    let line = |offset| 1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
+    let refuse = |offset, cause: &dyn Display| {
+        let message = format!("{}:{}: {cause}", path.display(), line(offset));
+        Failure::from(Refusal::new(Code::Malformed, "cases", message))
+    };
+    let unreadable = |error: toml::de::Error| {
+        refuse(error.span().map_or(0, |span| span.start), &error.message())
+    };
+
+    if text.len() > MAX_BYTES {
+        return Err(refuse(0, &format!("the file is over {MAX_BYTES} bytes; split it")));
+    }
+    // The version comes first, or a later format would be reported as an unknown key.
+    let parsed = stacker::grow(PARSER_STACK_BYTES, || {
+        let Versioned { version } = toml::from_str(&text).map_err(unreadable)?;
+        if *version.get_ref() != 1 {
+            return Err(refuse(version.span().start, &"version must be 1"));
+        }
+        toml::from_str::<File>(&text).map_err(unreadable)
+    });
+    let cases = parsed?.cases;
+    if cases.is_empty() {
+        return Err(refuse(0, &"the file has no [[cases]]"));
+    }
+    let checked = cases.into_iter().map(|case| {
+        let (offset, case) = (case.span().start, case.into_inner());
+        case.check().map_err(|cause| refuse(offset, &cause))?;
+        Ok((line(offset), case))
+    });
+    checked.collect()
+}
+
+const MAX_BYTES: usize = 1 << 20;
+/// Braces and dotted keys together nest thousands deep, and serde recurses through them.
+const PARSER_STACK_BYTES: usize = 64 << 20;
+
+#[derive(Deserialize)]
+struct Versioned {
+    version: Spanned<i64>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct File {
+    #[serde(rename = "version")]
+    _version: IgnoredAny,
+    #[serde(default)]
+    cases: Vec<Spanned<Case>>,
+}
+
+/// A request, and what the policy should say to it.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [[cases]] table")]
+pub(super) struct Case {
+    pub(super) name: String,
+    pub(super) expect: Verdict,
+    pub(super) rule: Option<String>,
+    #[serde(default, deserialize_with = "level")]
+    pub(super) level: Option<Level>,
+
+    #[serde(deserialize_with = "operation")]
+    action: Operation,
+    tenant: Option<String>,
+    caller: Option<String>,
+    wallet: Option<String>,
+
+    amount: Option<Amount>,
+    total: Option<Amount>,
+    max_uses: Option<u64>,
+    lifetime_seconds: Option<u64>,
+    merchants: Option<Vec<String>>,
+    merchant: Option<String>,
+    payee: Option<String>,
+    agent: Option<String>,
+    delegation_depth: Option<u32>,
+    key_imported: Option<bool>,
+    spent: Option<Spending>,
+}
+
+impl Case {
+    /// What the enclave would ask, with a default for each fact that it always supplies.
+    pub(super) fn request<'a>(&'a self, bundle: &'a Bundle) -> Request<'a> {
+        let caller = self.caller.as_deref().unwrap_or("caller.example");
+        let own_tenant = bundle.tenants().find(|it| it.callers.iter().any(|it| it.name == caller));
+        let tenant = self.tenant.as_deref().or(own_tenant.map(|tenant| tenant.id.as_str()));
+        let is_pwma = self.action != Operation::SignViPayment;
+        let Spending { day, week, month } = self.spent.unwrap_or_default();
+        // Each window holds the one before it.
+        let week = week.unwrap_or(day);
+        let month = month.unwrap_or(week);
+        let facts = Facts {
+            amount: self.amount.map(Money::from),
+            total: self.total.map(Money::from),
+            max_uses: self.max_uses,
+            lifetime_seconds: self.lifetime_seconds.or(Some(3600)),
+            merchants: self.merchants.as_deref().unwrap_or(self.merchant.as_slice()),
+            payee: self.payee.as_deref().or(self.merchant.as_deref()),
+            agent: self.agent.as_deref().or(is_pwma.then_some("agent")),
+            delegation_depth: self.delegation_depth.or(Some(0)),
+            key_imported: self.key_imported.or(Some(false)),
+            spent: Some(Spent { day: day.into(), week: week.into(), month: month.into() }),
+        };
+        let wallet = self.wallet.as_deref().unwrap_or("wallet");
+        Request {
+            tenant: tenant.unwrap_or("example"),
+            caller,
+            wallet,
+            operation: self.action,
+            facts,
+        }
+    }
+
+    /// A fact that no rule would see makes a case pass for the wrong reason.
+    fn check(&self) -> Result<(), String> {
+        let mandate = self.action == Operation::IssueMandate;
+        let vi = self.action == Operation::SignViPayment;
+        let capability = self.action == Operation::MintCapability;
+        let (pwma, purchase) = (mandate || capability, capability || vi);
+        let facts = [
+            ("amount", self.amount.is_some(), pwma || vi),
+            ("total", self.total.is_some(), mandate),
+            ("max_uses", self.max_uses.is_some(), mandate),
+            ("lifetime_seconds", self.lifetime_seconds.is_some(), mandate),
+            ("merchants", self.merchants.is_some(), mandate),
+            ("merchant", self.merchant.is_some(), purchase),
+            ("payee", self.payee.is_some(), vi),
+            ("agent", self.agent.is_some(), pwma),
+            ("delegation_depth", self.delegation_depth.is_some(), pwma),
+            ("key_imported", self.key_imported.is_some(), pwma || vi),
+            ("spent", self.spent.is_some(), purchase),
+        ];
+        let action = self.action.as_str();
+        if let Some((fact, ..)) = facts.iter().find(|&&(_, is_given, is_seen)| is_given && !is_seen)
+        {
+            Err(format!("rules for {action} do not see {fact}; leave it out"))
+        } else if purchase && self.amount.is_none() {
+            Err(format!(
+                "{action} needs amount = {{ currency = \"USD\", minor = 100 }} or the like"
+            ))
+        } else if self.level.is_some() && self.expect != Verdict::StepUp {
+            Err("level goes only with expect = \"step-up\"".to_owned())
+        } else {
+            Ok(())
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum Verdict {
+    Allow,
+    StepUp,
+    Deny,
+}
+
+impl Verdict {
+    pub(super) fn as_str(self) -> &'static str {
+        match self {
+            Self::Allow => "allow",
+            Self::StepUp => "step-up",
+            Self::Deny => "deny",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "{ currency = \"USD\", minor = 100 } or the like")]
+struct Amount {
+    #[serde(deserialize_with = "currency")]
+    currency: Currency,
+    minor: u64,
+}
+
+impl From<Amount> for Money {
+    fn from(Amount { currency, minor }: Amount) -> Self {
+        Self { currency, minor }
+    }
+}
+
+#[derive(Clone, Copy, Default, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table of day, week and month")]
+struct Spending {
+    day: u64,
+    week: Option<u64>,
+    month: Option<u64>,
+}
+
+fn operation<'de, D: Deserializer<'de>>(value: D) -> Result<Operation, D::Error> {
+    let names: Vec<_> = Operation::ALL.iter().map(|operation| operation.as_str()).collect();
+    named(value, &names.join(", "), |name| {
+        Operation::ALL.iter().copied().find(|operation| operation.as_str() == name)
+    })
+}
+
+fn level<'de, D: Deserializer<'de>>(value: D) -> Result<Option<Level>, D::Error> {
+    named(value, "AAIF-PoHP-1 to AAIF-PoHP-4", Level::from_name).map(Some)
+}
+
+fn currency<'de, D: Deserializer<'de>>(value: D) -> Result<Currency, D::Error> {
+    named(value, "the ISO 4217 codes", |code| Currency::from_upper(&code.to_ascii_uppercase()))
+}
+
+fn named<'de, D: Deserializer<'de>, T>(
+    value: D,
+    choices: &str,
+    find: impl FnOnce(&str) -> Option<T>,
+) -> Result<T, D::Error> {
+    let name = String::deserialize(value)?;
+    find(&name).ok_or_else(|| D::Error::custom(format!("{} is none of {choices}", quoted(&name))))
+}

@@ -1,0 +1,77 @@
+//! The terms of a tenant's file, and of the certificates and keys that it names.
+
+use kcs_formats::Digest;
+use kcs_formats::happ::Provider;
+use kcs_formats::jose::Jwk;
+use kcs_formats::vi::TrustedIssuer;
+use kcs_policies::{Caller, Quotas, Tenant};
+
+use super::terms::{Kind, Section, Terms};
+
+/// Every type is taken apart in full, so that a new field cannot be left out unnoticed.
+pub(super) fn describe(tenant: &Tenant, terms: &mut Terms) {
+    let Tenant {
+        id,
+        name,
+        issuer,
+        caller_ca,
+        callers,
+        approval_providers,
+        vi_issuers,
+        revoked_keys,
+        quotas,
+    } = tenant;
+    let terms = &mut terms.section(&format!("Tenant {id}"));
+    terms.add("the name that people see", format!("{name:?}"), Kind::Grant);
+    terms.add("the issuer of its tokens", issuer, Kind::Grant);
+
+    for certificate in caller_ca {
+        let parsed = x509_parser::parse_x509_certificate(certificate);
+        let subject = parsed.map(|(_, parsed)| parsed.subject().to_string()).unwrap_or_default();
+        let hash = hex::encode(Digest::of(certificate).0);
+        terms.grant(format!("caller CA {subject:?} with SHA-256 {hash}"));
+    }
+    for Caller { name, roles } in callers {
+        terms.grant(format!("caller {name}"));
+        roles
+            .iter()
+            .for_each(|role| terms.grant(format!("caller {name}'s role {}", role.as_str())));
+    }
+    for key in revoked_keys {
+        terms.add(format!("revocation of key {}", hex::encode(key.0)), "", Kind::Restriction);
+    }
+    approval_providers.iter().for_each(|provider| describe_provider(provider, terms));
+    vi_issuers.iter().for_each(|issuer| describe_vi_issuer(issuer, terms));
+
+    let Quotas { calls_per_second, wallets, agent_keys_per_wallet, mandates_per_wallet } = *quotas;
+    terms.ceiling("quota calls_per_second", calls_per_second.get());
+    terms.ceiling("quota wallets", wallets);
+    terms.ceiling("quota agent_keys_per_wallet", agent_keys_per_wallet);
+    terms.ceiling("quota mandates_per_wallet", mandates_per_wallet);
+}
+
+fn describe_provider(provider: &Provider, terms: &mut Section<'_>) {
+    let Provider { issuer, typ, signing_view, max_level, keys } = provider;
+    let name = format!("approval provider {issuer:?}");
+    terms.add(&name, format!("typ {typ:?}, signing_view {}", signing_view.as_str()), Kind::Grant);
+    terms.add(format!("{name}'s max_level"), max_level, Kind::Ceiling(max_level.number().into()));
+    keys.keys().iter().for_each(|key| terms.grant(format!("{name}'s {}", key_in_words(key))));
+}
+
+/// Entries may overlap, and a credential needs only one, so each key's trust is a term by itself.
+fn describe_vi_issuer(issuer: &TrustedIssuer, terms: &mut Section<'_>) {
+    let TrustedIssuer { iss, keys, credential_types } = issuer;
+    let iss = iss.as_ref().map_or("any issuer".to_owned(), |iss| format!("issuer {iss:?}"));
+    let mut types = credential_types.clone();
+    types.sort();
+    types.dedup();
+    let types = if types.is_empty() { "any type".to_owned() } else { format!("types {types:?}") };
+    for key in keys.keys().iter().map(key_in_words) {
+        terms.grant(format!("Verifiable Intent credentials of {iss} and {types}, under {key}"));
+    }
+}
+
+fn key_in_words(Jwk { kid, key }: &Jwk) -> String {
+    let kid = kid.as_ref().map(|kid| format!(" {kid:?}")).unwrap_or_default();
+    format!("key{kid} with thumbprint {}", key.thumbprint().to_base64url())
+}

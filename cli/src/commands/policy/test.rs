@@ -1,0 +1,101 @@
+//! `kcs policy test`: decides example requests as the enclave would.
+
+use std::path::Path;
+
+use kcs_formats::happ::Level;
+use kcs_policies::{Bundle, Decision, Operation, Request};
+use serde_json::json;
+
+use super::cases::{self, Case, Verdict};
+use super::report;
+use crate::failure::Failure;
+use crate::output::Output;
+use crate::session::Options;
+
+pub(super) fn run(bundle: &Bundle, path: &Path, options: &Options) -> Result<Output, Failure> {
+    let (mut results, mut lines, mut failures) = (Vec::new(), Vec::new(), Vec::new());
+    for (line, case) in cases::read(path)? {
+        let outcome = Outcome::of(bundle, &case.request(bundle));
+        let (name, found) = (&case.name, outcome.in_words());
+        if outcome.meets(&case) {
+            lines.push(format!("ok      {name}: {found}"));
+        } else {
+            lines.push(format!("FAILED  {name}: {found}"));
+            let (file, expected) =
+                (path.display(), in_words(case.expect, case.level, case.rule.as_deref()));
+            failures.push(format!("{file}:{line}: {name:?} expects {expected}, and gets {found}"));
+        }
+        results.push(json!({
+            "name": name,
+            "decision": outcome.verdict.as_str(),
+            "rule": outcome.rule,
+            "level": outcome.level.map(|level| level.to_string()),
+            "always_steps_up": outcome.always_steps_up,
+        }));
+    }
+    let output = report(json!({"cases": results}), &lines, options)?;
+    if failures.is_empty() {
+        return Ok(output);
+    }
+    let message =
+        format!("{} of {} cases failed\n{}", failures.len(), lines.len(), failures.join("\n"));
+    Err(Failure::Refused { code: "POLICY_TEST_FAILED", rule: "expect".to_owned(), message })
+}
+
+struct Outcome {
+    verdict: Verdict,
+    rule: String,
+    level: Option<Level>,
+    always_steps_up: bool,
+}
+
+impl Outcome {
+    fn of(bundle: &Bundle, request: &Request<'_>) -> Self {
+        let (settings, always_steps_up) = (bundle.settings(), always_steps_up(request));
+        let (verdict, rule, level) = match bundle.decide(request) {
+            _ if request.operation == Operation::ImportAgentKey && !settings.allow_key_import => {
+                (Verdict::Deny, "allow_key_import".to_owned(), None)
+            }
+            Decision::Deny(refusal) => (Verdict::Deny, refusal.rule().to_owned(), None),
+            Decision::StepUp { rule, level } => (Verdict::StepUp, rule, Some(level)),
+            Decision::Allow { rule } if always_steps_up => {
+                (Verdict::StepUp, rule, Some(settings.min_level))
+            }
+            Decision::Allow { rule } => (Verdict::Allow, rule, None),
+        };
+        Self { verdict, rule, level, always_steps_up }
+    }
+
+    fn meets(&self, case: &Case) -> bool {
+        self.verdict == case.expect
+            && case.rule.as_ref().is_none_or(|rule| *rule == self.rule)
+            && case.level.is_none_or(|level| Some(level) == self.level)
+    }
+
+    fn in_words(&self) -> String {
+        let words = in_words(self.verdict, self.level, Some(&self.rule));
+        match self.verdict {
+            Verdict::StepUp if self.always_steps_up => words + " (no rule can waive this step-up)",
+            _ => words,
+        }
+    }
+}
+
+/// What the enclave's operations demand whatever the rules say. A test holds the two together.
+fn always_steps_up(request: &Request<'_>) -> bool {
+    use Operation::*;
+
+    match request.operation {
+        CreateWallet | ThawWallet | EraseWallet | AddRecipient | RemoveRecipient
+        | EnableAgentKey | UnlockVault => true,
+        IssueMandate => request.facts.delegation_depth == Some(0),
+        FreezeWallet | CreateAgentKey | ImportAgentKey | DisableAgentKey | DestroyAgentKey
+        | CreateVault | MintCapability | SignViPayment => false,
+    }
+}
+
+fn in_words(verdict: Verdict, level: Option<Level>, rule: Option<&str>) -> String {
+    let level = level.map(|level| format!(" at {level}")).unwrap_or_default();
+    let rule = rule.map(|rule| format!(" by rule {rule:?}")).unwrap_or_default();
+    format!("{}{level}{rule}", verdict.as_str())
+}

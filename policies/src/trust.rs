@@ -1,0 +1,43 @@
+//! The certificates and public keys that a tenant names.
+
+use kcs_formats::jose::{Jwk, KeySet};
+use kcs_formats::json::{self, Field, Numbers, Value};
+use rustls_pki_types::CertificateDer;
+use rustls_pki_types::pem::PemObject;
+use serde::de::IgnoredAny;
+
+use crate::source::Source;
+use crate::{Error, MAX_BUNDLE_BYTES};
+
+pub(crate) fn certificates(source: Source<'_>) -> Result<Vec<CertificateDer<'static>>, Error> {
+    if let Some(offset) = source.text.find("PRIVATE KEY-----") {
+        let error = source.error_at(offset, "a bundle is not secret, and must hold no private key");
+        return Err(error.with_hint("remove it, and replace the key if the bundle was shared"));
+    }
+    let mut certificates = Vec::new();
+    for (index, block) in CertificateDer::pem_slice_iter(source.text.as_bytes()).enumerate() {
+        let error = |cause| source.error_at_match("-----BEGIN CERTIFICATE", index, cause);
+        let certificate = block.map_err(|_| error("a PEM block is damaged or cut off".into()))?;
+        webpki::anchor_from_trusted_cert(&certificate)
+            .map_err(|cause| error(format!("certificate {} is not X.509: {cause}", index + 1)))?;
+        certificates.push(certificate);
+    }
+    if certificates.is_empty() {
+        return Err(source.error("the file holds no PEM certificate"));
+    }
+    Ok(certificates)
+}
+
+pub(crate) fn key_set(source: Source<'_>) -> Result<KeySet, Error> {
+    let parsed = json::parse("the file", source.text.as_bytes(), MAX_BUNDLE_BYTES, Numbers::Any);
+    let value = parsed.map_err(|refusal| {
+        let syntax = serde_json::from_str::<IgnoredAny>(source.text).err();
+        Error::new(source.path, syntax.map(|error| error.line()), refusal)
+    })?;
+    KeySet::read(Field::root("$", &value)).map_err(|refusal| {
+        let mut keys = value.get("keys").and_then(Value::as_array).into_iter().flatten();
+        let bad_key = keys.position(|key| Jwk::read(Field::root("$", key)).is_err());
+        // The first brace opens the set, and a public JWK holds no object of its own.
+        source.error_at_match("{", bad_key.map_or(0, |index| index + 1), refusal)
+    })
+}
