@@ -34,6 +34,18 @@ impl Failure {
         Self::Usage(format!("{}: {cause}", path.display()))
     }
 
+    /// Adds what to do next.
+    pub(crate) fn advise(mut self, advice: &str) -> Self {
+        match &mut self {
+            Self::Fault(message)
+            | Self::Unavailable(message)
+            | Self::Usage(message)
+            | Self::Refused { message, .. } => *message = format!("{message}; {advice}"),
+            Self::StepUp(_) => {}
+        }
+        self
+    }
+
     pub(crate) fn message(&self) -> &str {
         match self {
             Self::Fault(message) | Self::Unavailable(message) | Self::Usage(message) => message,

@@ -1,5 +1,9 @@
 //! Files as people really save them.
 
+mod key_file;
+
+pub(crate) use key_file::KeyFile;
+
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::path::Path;
@@ -15,19 +19,23 @@ use crate::failure::Failure;
 const MAX_FILE_BYTES: usize = 16 << 20;
 const MAX_BUNDLE_DEPTH: usize = 8;
 
-/// The bytes as they are.
-pub(crate) fn bytes(path: &Path) -> Result<Vec<u8>, Failure> {
+/// For a file of any size.
+pub(crate) fn open(path: &Path) -> Result<Box<dyn Read + Send>, Failure> {
     static STDIN_TAKEN: AtomicBool = AtomicBool::new(false);
 
-    let source: Box<dyn Read> = if path != Path::new("-") {
-        Box::new(File::open(path).map_err(|cause| Failure::file(path, cause))?)
+    if path != Path::new("-") {
+        Ok(Box::new(File::open(path).map_err(|cause| Failure::file(path, cause))?))
     } else if !STDIN_TAKEN.swap(true, Ordering::Relaxed) {
-        Box::new(io::stdin())
+        Ok(Box::new(io::stdin()))
     } else {
-        return Err(Failure::Usage("only one file can be `-`, standard input".to_owned()));
-    };
+        Err(Failure::Usage("only one file can be `-`, standard input".to_owned()))
+    }
+}
+
+/// The bytes as they are.
+pub(crate) fn bytes(path: &Path) -> Result<Vec<u8>, Failure> {
     let mut bytes = Vec::new();
-    let read = source.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes);
+    let read = open(path)?.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes);
     if read.map_err(|cause| Failure::file(path, cause))? > MAX_FILE_BYTES {
         let message = format!("{} is over the limit of {MAX_FILE_BYTES} bytes", path.display());
         return Err(Refusal::new(Code::TooLarge, "size", message).into());

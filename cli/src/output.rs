@@ -1,9 +1,15 @@
 //! What a command prints, for programs and for people.
 
+mod files;
+
+pub(crate) use files::{NewFile, write_folder};
+
 use std::io::{ErrorKind, Write};
 
+use kcs_client::Receipt;
+use kcs_formats::base64url;
 use kcs_formats::text::printable;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::failure::Failure;
 
@@ -39,6 +45,30 @@ impl Output {
         Self { text: escape_controls(&format!("{json:#}")), json }
     }
 
+    /// People get these sentences in place of the JSON.
+    pub(crate) fn prose(json: Value, lines: &[String]) -> Self {
+        let lines: Vec<_> = lines.iter().map(|line| printable(line, usize::MAX)).collect();
+        Self { text: lines.join("\n"), json }
+    }
+
+    /// Only programs get the receipt.
+    pub(crate) fn with_receipt(mut self, receipt: &Receipt) -> Self {
+        let facts = receipt.facts();
+        let receipt = json!({
+            "policy_hash": facts.policy_hash.to_string(),
+            "rule": facts.rule,
+            "log": facts.log,
+            "sequence": facts.sequence,
+            "index": facts.index,
+            "record_hash": facts.record_hash.to_string(),
+            "proof": base64url::encode(receipt.to_bytes()),
+        });
+        if let Some(members) = self.json.as_object_mut() {
+            members.insert("receipt".into(), receipt);
+        }
+        self
+    }
+
     pub(crate) fn print(&self, json: bool) -> Result<(), Failure> {
         match json {
             true if !self.json.is_null() => print_line(&escape_controls(&self.json.to_string())),
@@ -72,7 +102,7 @@ fn plain(value: &Value) -> String {
 
 /// JSON may hold C1 controls and direction marks raw. Escaped, they mean the same to a parser and
 /// nothing to a terminal.
-fn escape_controls(json: &str) -> String {
+pub(crate) fn escape_controls(json: &str) -> String {
     let mut escaped = String::with_capacity(json.len());
     for c in json.chars() {
         if c == '\n' || kcs_formats::text::is_printable(c) {

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use clap::Args;
 use kcs_client::v1::Challenge;
-use kcs_client::{Call, Client, Config, Outcome, WalletCalls, WalletKey};
+use kcs_client::{Call, Client, Config, Outcome, Receipt, WalletCalls, WalletKey};
 use kcs_formats::happ::{Level, credential_from_response};
 use kcs_formats::json::Value;
 use kcs_formats::{Code, Refusal};
@@ -59,6 +59,11 @@ impl Options {
         }
     }
 
+    /// For commands that also work with none.
+    pub(crate) fn config_if_any(&self) -> Result<Option<Config>, Failure> {
+        self.config.as_ref().map(|_| self.config()).transpose()
+    }
+
     pub(crate) async fn connect(&self) -> Result<Session<'_>, Failure> {
         let config = self.config()?;
         let evidence = self.evidence.as_deref().map(read_evidence).transpose()?.unwrap_or_default();
@@ -88,7 +93,7 @@ impl Session<'_> {
     pub(crate) async fn complete<R: WalletRequest>(
         &self,
         call: Call<R>,
-    ) -> Result<R::Reply, Failure> {
+    ) -> Result<(R::Reply, Receipt), Failure> {
         self.complete_as(None, call).await
     }
 
@@ -97,7 +102,7 @@ impl Session<'_> {
         &self,
         person: Option<&str>,
         mut call: Call<R>,
-    ) -> Result<R::Reply, Failure> {
+    ) -> Result<(R::Reply, Receipt), Failure> {
         if let Some(id) = &self.options.request_id {
             call = call.request_id(id);
         }
@@ -107,10 +112,15 @@ impl Session<'_> {
         let mut outcome = call.send().await?;
         if let (Outcome::StepUp(challenge), true) = (&outcome, self.options.approve) {
             let credential = self.approve(challenge, person).await?;
-            outcome = call.happ_evidence(&challenge.ticket, credential).send().await?;
+            call = call.happ_evidence(&challenge.ticket, credential);
+            outcome = call.send().await?;
         }
         match outcome {
-            Outcome::Done(reply) => Ok(reply),
+            Outcome::Done(reply) => {
+                let receipt =
+                    call.receipt().ok_or_else(|| Failure::fault("there is no receipt"))?;
+                Ok((reply, receipt.clone()))
+            }
             Outcome::StepUp(challenge) => Err(Failure::StepUp(challenge)),
         }
     }

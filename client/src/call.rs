@@ -4,14 +4,14 @@ use kcs_formats::base64url;
 use kcs_proto::v1::{self, evidence};
 use kcs_proto::{Outcome, WalletRequest, WalletResponse};
 
-use crate::{Client, Error, random};
+use crate::{Client, Error, Receipt, random};
 
 /// A call that is ready to send. However often it is sent, it is carried out at most once.
 #[must_use = "nothing happens until the call is sent"]
 pub struct Call<R> {
     client: Client,
     request: R,
-    receipt: Option<v1::Receipt>,
+    receipt: Option<Receipt>,
 }
 
 impl<R: WalletRequest> Call<R> {
@@ -47,15 +47,15 @@ impl<R: WalletRequest> Call<R> {
             || Error::Failed("the response is of a kind that this client does not know".into());
         Ok(match response.into_outcome().ok_or_else(unknown)? {
             Outcome::Done((reply, receipt)) => {
-                self.receipt = Some(receipt);
+                self.receipt = Some(self.client.trust.check(&receipt).await?);
                 Outcome::Done(reply)
             }
             Outcome::StepUp(challenge) => Outcome::StepUp(challenge),
         })
     }
 
-    /// The proof that the call is in the ledger, once it is done.
-    pub fn receipt(&self) -> Option<&v1::Receipt> {
+    /// The proof that the call is in the ledger, once it is done. Its signature has been checked.
+    pub fn receipt(&self) -> Option<&Receipt> {
         self.receipt.as_ref()
     }
 

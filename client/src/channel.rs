@@ -1,55 +1,36 @@
 //! The attested channel. Every connection that it makes, first or later, is attested first.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use hyper_util::rt::TokioIo;
 use kcs_attestation::{Attested, Expectations, Session};
 use kcs_formats::Digest;
 use kcs_proto::v1::attestation_client::AttestationClient;
-use kcs_proto::v1::{AttestRequest, AttestResponse};
+use kcs_proto::v1::{AttestRequest, AttestResponse, MAX_MESSAGE_BYTES};
 use rustls::sign::CertifiedKey;
 use tonic::transport::{Channel, Endpoint};
 
-use crate::{Config, Error, random, tls};
+use crate::trust::Trust;
+use crate::{Config, Error, tls};
 
-const MAX_EVIDENCE_BYTES: usize = 256 << 10;
 const PING_INTERVAL: Duration = Duration::from_secs(10);
 
-/// Has the service prove what it runs, and checks that against `config`. It sends only a nonce.
-pub async fn attest(config: &Config) -> Result<Attestation, Error> {
-    within(config, attest_once(&config.endpoint, &config.attestation)).await
-}
-
-/// A proof that passed.
-#[non_exhaustive]
-pub struct Attestation {
-    /// What it proved.
-    pub attested: Attested,
-    /// The proof as it came, to keep on record.
-    pub response: AttestResponse,
-}
-
-pub(crate) async fn open(config: &Config) -> Result<Channel, Error> {
-    let connector = Arc::new(Connector {
-        config: config.clone(),
-        caller: tls::load_caller(config)?,
-        seen: Mutex::default(),
-    });
+pub(crate) async fn open(trust: &Arc<Trust>) -> Result<Channel, Error> {
+    let caller = tls::load_caller(&trust.config)?;
+    let connector = Connector { trust: trust.clone(), caller };
     let connect = tower::service_fn(move |_| {
         let connector = connector.clone();
         // The `Arc` lets `Error::from_transport` tell our errors from those that wrap them.
-        async move { within(&connector.config, connector.connect()).await.map_err(Arc::new) }
+        async move { within(&connector.trust.config, connector.connect()).await.map_err(Arc::new) }
     });
-    let endpoint = endpoint().http2_keep_alive_interval(PING_INTERVAL);
-    endpoint.connect_with_connector(connect).await.map_err(|cause| Error::from_transport(&cause))
+    endpoint().connect_with_connector(connect).await.map_err(|cause| Error::from_transport(&cause))
 }
 
+#[derive(Clone)]
 struct Connector {
-    config: Config,
+    trust: Arc<Trust>,
     caller: Arc<CertifiedKey>,
-    /// The deployment and the latest epoch that this client has talked to.
-    seen: Mutex<Option<(String, u64)>>,
 }
 
 impl Connector {
@@ -62,75 +43,64 @@ impl Connector {
     }
 
     async fn attest_and_connect(&self) -> Result<TokioIo<tls::Stream>, Error> {
-        let Config { endpoint, attestation, .. } = &self.config;
-        let Attestation { attested, .. } = attest_once(endpoint, attestation).await?;
-        let statement = attested.statement();
-        self.remember(&statement.deployment, statement.epoch)?;
-        let key = Digest(statement.tls_key);
+        let key = Digest(self.trust.attest().await?.1.attested.statement().tls_key);
+        let endpoint = &self.trust.config.endpoint;
         tls::connect_pinned(endpoint, key, self.caller.clone()).await.map(TokioIo::new)
     }
+}
 
-    fn remember(&self, deployment: &str, epoch: u64) -> Result<(), Error> {
-        let mut seen = self.seen.lock().unwrap_or_else(PoisonError::into_inner);
-        let (known, latest) = seen.get_or_insert_with(|| (deployment.to_owned(), epoch));
-        if known != deployment {
-            let message = format!("the deployment was {known} and is now {deployment}");
-            return Err(Error::Attestation { rule: "deployment", message });
-        } else if epoch < *latest {
-            let message = format!("the epoch was {latest} and is now {epoch}");
-            return Err(Error::Attestation { rule: "epoch", message });
+/// A peer that has answered a challenge, over a channel with no client certificate.
+pub(crate) struct Unproven {
+    pub(crate) channel: Channel,
+    pub(crate) response: AttestResponse,
+    nonce: Vec<u8>,
+    tls_key: Digest,
+}
+
+impl Unproven {
+    pub(crate) async fn ask(
+        address: &str,
+        nonce: &[u8],
+        known_revision: Option<u64>,
+    ) -> Result<Self, Error> {
+        let (stream, tls_key) = tls::connect_anonymously(address).await?;
+        // This channel must never dial again: the evidence has to come over the connection above.
+        let mut stream = Some(TokioIo::new(stream));
+        let once =
+            tower::service_fn(move |_| std::future::ready(stream.take().ok_or("connection lost")));
+        let channel = endpoint().connect_with_connector(once).await;
+        let channel = channel.map_err(|cause| Error::from_transport(&cause))?;
+
+        let mut service =
+            AttestationClient::new(channel.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES);
+        let nonce = nonce.to_vec();
+        let request = AttestRequest { nonce: nonce.clone(), known_revision };
+        match service.attest(request).await.map_err(Error::from) {
+            Ok(response) => Ok(Self { channel, response: response.into_inner(), nonce, tls_key }),
+            Err(unavailable @ Error::Unavailable(_)) => Err(unavailable),
+            // Nothing that an unproven peer says may pass for the service's refusal.
+            Err(other) => {
+                let message = format!("the peer gave no evidence: {other}");
+                Err(Error::Attestation { rule: "no_evidence", message })
+            }
         }
-        *latest = epoch;
-        Ok(())
+    }
+
+    pub(crate) fn verify(&self, expected: &Expectations) -> Result<Attested, Error> {
+        Ok(kcs_attestation::verify(
+            &self.response.statement,
+            &self.response.evidence,
+            &self.response.certificates,
+            &Session { nonce: &self.nonce, tls_key: self.tls_key.0 },
+            expected,
+            SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(),
+        )?)
     }
 }
 
-async fn attest_once(address: &str, expected: &Expectations) -> Result<Attestation, Error> {
-    Ok(open_anonymously(address, expected, &random::<32>()?).await?.1)
-}
-
-/// A channel with no client certificate, to the very peer that gave the attestation.
-pub(crate) async fn open_anonymously(
-    address: &str,
-    expected: &Expectations,
-    nonce: &[u8],
-) -> Result<(Channel, Attestation), Error> {
-    let (stream, tls_key) = tls::connect_anonymously(address).await?;
-    // This channel must never dial again: the evidence has to come over the connection above.
-    let mut stream = Some(TokioIo::new(stream));
-    let once =
-        tower::service_fn(move |_| std::future::ready(stream.take().ok_or("connection lost")));
-    let channel = endpoint().connect_with_connector(once).await;
-    let channel = channel.map_err(|cause| Error::from_transport(&cause))?;
-
-    let mut service =
-        AttestationClient::new(channel.clone()).max_decoding_message_size(MAX_EVIDENCE_BYTES);
-    let response =
-        match service.attest(AttestRequest { nonce: nonce.to_vec(), known_revision: None }).await {
-            Ok(response) => response.into_inner(),
-            Err(status) => match Error::from(status) {
-                unavailable @ Error::Unavailable(_) => return Err(unavailable),
-                // Nothing that an unproven peer says may pass for the service's refusal.
-                other => {
-                    let message = format!("the peer gave no evidence: {other}");
-                    return Err(Error::Attestation { rule: "no_evidence", message });
-                }
-            },
-        };
-    let attested = kcs_attestation::verify(
-        &response.statement,
-        &response.evidence,
-        &response.certificates,
-        &Session { nonce, tls_key: tls_key.0 },
-        expected,
-        SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(),
-    )?;
-    Ok((channel, Attestation { attested, response }))
-}
-
-/// The connector supplies the TLS, so tonic is told of none.
+/// The connector supplies the TLS, so tonic is told of none. Pings end a stream whose peer is gone.
 fn endpoint() -> Endpoint {
-    Endpoint::from_static("http://kcs.internal")
+    Endpoint::from_static("http://kcs.internal").http2_keep_alive_interval(PING_INTERVAL)
 }
 
 pub(crate) async fn within<T>(

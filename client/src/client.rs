@@ -1,5 +1,6 @@
 //! A connection to the service, and the calls that are not about one wallet's contents.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
@@ -12,6 +13,7 @@ use tonic::codegen::http::uri::PathAndQuery;
 use tonic::transport::Channel;
 use tonic_prost::ProstCodec;
 
+use crate::trust::Trust;
 use crate::{Call, Config, Error, WalletCalls, channel};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(25);
@@ -24,15 +26,17 @@ const CONNECT_PATIENCE: Duration = Duration::from_secs(2);
 /// It reconnects and retries by itself until the config's deadline.
 #[derive(Clone)]
 pub struct Client {
-    channel: Channel,
+    pub(crate) channel: Channel,
+    pub(crate) trust: Arc<Trust>,
     timeout: Duration,
 }
 
 impl Client {
     /// Attests the service, then connects as the config's caller.
     pub async fn connect(config: &Config) -> Result<Self, Error> {
-        let channel = retry(Instant::now() + CONNECT_PATIENCE, || channel::open(config)).await?;
-        Ok(Self { channel, timeout: Duration::from_secs(config.timeout_seconds.into()) })
+        let trust = Arc::new(Trust::new(config));
+        let channel = retry(Instant::now() + CONNECT_PATIENCE, || channel::open(&trust)).await?;
+        Ok(Self { channel, trust, timeout: Duration::from_secs(config.timeout_seconds.into()) })
     }
 
     /// The calls on the wallet with this id.
@@ -127,7 +131,7 @@ pub enum WalletKey<'a> {
     UserId(&'a str),
 }
 
-async fn retry<T, F: Future<Output = Result<T, Error>>>(
+pub(crate) async fn retry<T, F: Future<Output = Result<T, Error>>>(
     deadline: Instant,
     attempt: impl Fn() -> F,
 ) -> Result<T, Error> {

@@ -9,7 +9,8 @@ use kcs_formats::text::{printable, strip_bom};
 use kcs_governance::Charter;
 use serde::{Deserialize, Serialize};
 
-use crate::Error;
+use crate::follow::Succession;
+use crate::{Error, State};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
@@ -35,7 +36,7 @@ pub struct Config {
     pub state: Option<PathBuf>,
     /// The recipient that commands release vault keys to.
     pub recipient: Option<RecipientConfig>,
-    /// What the service must prove.
+    /// What the service must prove. With `follow`, it pins the deployment and may add demands.
     pub attestation: Expectations,
     /// Operators whose signed updates say which code and policy to accept, from this revision on.
     pub follow: Option<Charter>,
@@ -92,6 +93,31 @@ impl Config {
             *path = folder.join(&*path);
         }
         Ok(config)
+    }
+
+    /// What the `state` file holds, if there is one yet.
+    pub fn remembered(&self) -> Result<Option<State>, Error> {
+        let Some(path) = &self.state else { return Ok(None) };
+        match (State::load(path)?, &self.attestation.deployment) {
+            (Some(state), Some(pinned)) if state.deployment != *pinned => {
+                let cause = "it is the state of another deployment; give each a file of its own";
+                Err(Error::file(path, cause))
+            }
+            (state, _) => Ok(state),
+        }
+    }
+
+    /// The latest operators that are known without asking the service, if the config follows any.
+    pub fn charter(&self) -> Result<Option<Charter>, Error> {
+        Ok(Succession::resume(self, self.remembered()?.as_ref())?.map(|it| it.charter))
+    }
+
+    /// What evidence must meet, as far as that is known without asking the service.
+    pub fn expectations(&self) -> Result<Expectations, Error> {
+        match Succession::resume(self, self.remembered()?.as_ref())? {
+            Some(succession) => succession.expectations(),
+            None => Ok(self.attestation.clone()),
+        }
     }
 }
 

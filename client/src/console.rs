@@ -1,31 +1,53 @@
 //! The operators' connection, over which orders go.
 
+use std::time::Duration;
+
 use kcs_attestation::{Attested, Expectations};
-use kcs_governance::Proof;
+use kcs_governance::{NO_DEPLOYMENT, PolicyRef, Proof};
 use kcs_proto::v1::operations_client::OperationsClient;
 use kcs_proto::v1::submit_request::Part;
-use kcs_proto::v1::{Submission, SubmitRequest, SubmitResponse};
+use kcs_proto::v1::{self, Submission, SubmitRequest, SubmitResponse};
+use tokio::time::Instant;
 use tokio_stream::{Stream, StreamExt};
 use tonic::transport::Channel;
 
-use crate::{Attestation, Error, channel};
+use crate::channel::{Unproven, within};
+use crate::client::retry;
+use crate::follow::policy_of;
+use crate::trust::Trust;
+use crate::{Attestation, Config, Error, Receipt, attest};
+
+/// After a restore, the enclave reads its whole ledger before it serves.
+const START_PATIENCE: Duration = Duration::from_secs(120);
 
 /// One attested connection with no client certificate, since an order is its own authority.
 pub struct Console {
+    config: Config,
     channel: Channel,
     attestation: Attestation,
 }
 
 impl Console {
+    /// Attests the running service that `config` names.
+    pub async fn connect(config: &Config) -> Result<Self, Error> {
+        let (channel, attestation) = within(config, Trust::new(config).attest()).await?;
+        Ok(Self { config: config.clone(), channel, attestation })
+    }
+
     /// Attests the enclave at `endpoint`. To name a blank enclave in an order, expect the deployment
-    /// [`NO_DEPLOYMENT`](kcs_governance::NO_DEPLOYMENT), and give the order's id as the nonce.
+    /// [`NO_DEPLOYMENT`], and give the order's id as the nonce.
     pub async fn open(
         endpoint: &str,
         expected: &Expectations,
         nonce: &[u8],
     ) -> Result<Self, Error> {
-        let (channel, attestation) = channel::open_anonymously(endpoint, expected, nonce).await?;
-        Ok(Self { channel, attestation })
+        let config = Config::new(endpoint, "", "", expected.clone());
+        let peer = within(&config, Unproven::ask(endpoint, nonce, Some(0))).await?;
+        let attested = peer.verify(expected)?;
+        // The updates came over the connection that has just been proved to end in the enclave.
+        let policy = peer.response.policy_updates.last().and_then(policy_of);
+        let attestation = Attestation { attested, response: peer.response, policy };
+        Ok(Self { config, channel: peer.channel, attestation })
     }
 
     /// What the enclave proved.
@@ -38,15 +60,60 @@ impl Console {
         self.attestation.response.clone().into()
     }
 
+    /// The policy that was in force, unless the config follows no operators or the enclave is blank.
+    pub fn policy(&self) -> Option<&PolicyRef> {
+        self.attestation.policy.as_ref()
+    }
+
     /// Submits an order. `backup` is the file of a restore, in chunks of at most 1 MiB.
+    ///
+    /// Only the blank enclave's step of a handover has no receipt.
     pub async fn submit(
         &self,
         submission: Submission,
         backup: impl Stream<Item = Vec<u8>> + Send + 'static,
-    ) -> Result<SubmitResponse, Error> {
+    ) -> Result<(SubmitResponse, Option<Receipt>), Error> {
         let parts =
             tokio_stream::once(Part::Submission(submission)).chain(backup.map(Part::BackupChunk));
         let requests = parts.map(|part| SubmitRequest { part: Some(part) });
-        Ok(OperationsClient::new(self.channel.clone()).submit(requests).await?.into_inner())
+        let response =
+            OperationsClient::new(self.channel.clone()).submit(requests).await?.into_inner();
+        let receipt = match &response.receipt {
+            Some(receipt) => Some(self.check(receipt, &response).await?),
+            None => None,
+        };
+        Ok((response, receipt))
+    }
+
+    /// An order that begins an epoch brings a new receipt key. Any order may be news for the state.
+    async fn check(&self, receipt: &v1::Receipt, after: &SubmitResponse) -> Result<Receipt, Error> {
+        let before = self.attested().statement();
+        let under_old_key = Receipt::verify(receipt, &before.receipt_key).ok();
+        if let Some(receipt) = under_old_key.filter(|_| before.policy_hash == after.policy_hash) {
+            return Ok(receipt);
+        }
+        let mut config = self.config.clone();
+        config.attestation.deployment = Some(after.deployment.clone());
+        config.attestation.policy_hashes.clear();
+        let attempt = || async {
+            attest(&config).await.map_err(|cause| match cause {
+                Error::Attestation { rule: "deployment", message }
+                    if before.deployment == NO_DEPLOYMENT =>
+                {
+                    Error::Unavailable(message)
+                }
+                other => other,
+            })
+        };
+        let now = retry(Instant::now() + START_PATIENCE, attempt).await.map_err(|cause| {
+            Error::Failed(format!(
+                "the order was carried out in deployment {}, but the service has not confirmed \
+                 it since: {cause}; look at `kcs status` and the host's log",
+                after.deployment
+            ))
+        })?;
+        Receipt::verify(receipt, &now.attested.statement().receipt_key)
+            .or_else(|_| Receipt::verify(receipt, &before.receipt_key))
+            .map_err(|_| Receipt::unsigned())
     }
 }

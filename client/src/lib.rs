@@ -21,12 +21,16 @@ mod client;
 mod config;
 mod console;
 mod error;
+mod follow;
+mod operations;
+mod receipt;
 mod recipient;
+mod state;
 mod tls;
+mod trust;
 mod wallet;
 
 pub use call::Call;
-pub use channel::{Attestation, attest};
 pub use client::{Client, WalletKey};
 pub use config::{Config, RecipientConfig};
 pub use console::Console;
@@ -34,7 +38,11 @@ pub use error::Error;
 pub use kcs_attestation::{Attested, Expectations};
 pub use kcs_formats::{Code, Refusal};
 pub use kcs_proto::Outcome;
+pub use operations::Download;
+pub use receipt::Receipt;
 pub use recipient::RecipientKey;
+pub use state::State;
+pub use trust::{Attestation, attest};
 pub use wallet::WalletCalls;
 
 /// The messages of the API. Later releases add fields, so read them by name and build them with

@@ -47,6 +47,11 @@ impl RecipientKey {
         self.public.to_json().to_string()
     }
 
+    /// The thumbprint under which a wallet lists this key.
+    pub fn thumbprint(&self) -> String {
+        self.public.thumbprint().to_base64url()
+    }
+
     /// The JWK to keep secret.
     pub fn private_jwk(&self) -> Zeroizing<String> {
         let mut jwk = self.public.to_json();

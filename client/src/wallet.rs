@@ -12,6 +12,21 @@ pub struct WalletCalls {
 }
 
 impl WalletCalls {
+    /// Stops all signing and release for the wallet.
+    pub fn freeze(&self) -> Call<v1::FreezeWalletRequest> {
+        self.call(v1::FreezeWalletRequest { call: None })
+    }
+
+    /// Undoes a freeze.
+    pub fn thaw(&self) -> Call<v1::ThawWalletRequest> {
+        self.call(v1::ThawWalletRequest { call: None })
+    }
+
+    /// Destroys every key of the wallet.
+    pub fn erase(&self) -> Call<v1::EraseWalletRequest> {
+        self.call(v1::EraseWalletRequest { call: None })
+    }
+
     /// Makes an agent key.
     pub fn create_agent_key(&self) -> Call<v1::CreateAgentKeyRequest> {
         self.call(v1::CreateAgentKeyRequest { call: None })

@@ -41,9 +41,14 @@ impl Dev {
             .stderr(File::create(self.path("log")).unwrap())
             .process_group(0)
             .spawn();
-        let host = self.host.insert(host.unwrap());
-        let mut line = String::new();
-        BufReader::new(host.stdout.as_mut().unwrap()).read_line(&mut line).unwrap();
+        self.host = Some(host.unwrap());
+        self.ready()
+    }
+
+    /// Waits for the next `ready`. A blank enclave has a second one, once it has a deployment.
+    pub(crate) fn ready(&mut self) -> Result<(), (i32, String)> {
+        let (host, mut line) = (self.host.as_mut().unwrap(), String::new());
+        BufReader::with_capacity(1, host.stdout.as_mut().unwrap()).read_line(&mut line).unwrap();
         if !line.starts_with("ready") {
             return Err((host.wait().unwrap().code().unwrap(), self.log()));
         }
@@ -95,8 +100,12 @@ impl Dev {
         Ran(self.command().arg("--json").args(line.split_whitespace()).output().unwrap())
     }
 
+    /// The config of a client that pins what is approved now. It follows nobody and has no state.
     pub(crate) fn config(&self) -> Config {
-        Config::load(self.path("state/client.toml")).unwrap()
+        let mut config = Config::load(self.path("state/client.toml")).unwrap();
+        config.attestation = config.expectations().unwrap();
+        (config.follow, config.state) = (None, None);
+        config
     }
 
     pub(crate) async fn connect(&self) -> (Client, WalletCalls) {

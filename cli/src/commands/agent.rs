@@ -44,7 +44,7 @@ impl Command {
         };
         let session = options.connect().await?;
         let wallet = session.wallet()?;
-        let key = match self {
+        let (key, receipt) = match self {
             Self::Create => session.complete(wallet.create_agent_key()).await?,
             Self::Import { .. } => {
                 session.complete(wallet.import_agent_key(jwk.as_bytes())).await?
@@ -54,7 +54,7 @@ impl Command {
             Self::Enable(Key { kid }) => session.complete(wallet.enable_agent_key(&kid)).await?,
             Self::Destroy(Key { kid }) => session.complete(wallet.destroy_agent_key(&kid)).await?,
         };
-        describe(&key).map(Output::fields)
+        Ok(Output::fields(describe(&key)?).with_receipt(&receipt))
     }
 }
 

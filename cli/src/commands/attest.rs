@@ -57,7 +57,10 @@ impl Arguments {
     async fn live(self, options: &Options) -> Result<Output, Failure> {
         let mut config = options.config()?;
         if let Some(measurement) = self.expect_measurement {
-            config.attestation.measurements = vec![measurement];
+            // The operators' other demands stay, and their list of measurements gives way.
+            config.attestation.measurements.clear();
+            config.attestation = config.expectations()?;
+            (config.attestation.measurements, config.follow) = (vec![measurement], None);
         }
         if let Some(hash) = self.expect_policy {
             config.attestation.policy_hashes = vec![hash];
@@ -79,6 +82,7 @@ impl Arguments {
             "policy_hash": statement.policy_hash,
             "freshness": statement.freshness,
             "time_source": statement.time_source,
+            "receipt_key": hex::encode(&statement.receipt_key),
         })))
     }
 }
@@ -120,7 +124,13 @@ impl Verify {
         let now = || SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
         let at = self.at.or_else(|| kcs_attestation::claimed_time(&evidence)).unwrap_or_else(now);
 
-        let recorded = kcs_attestation::inspect(&evidence, &certificates, &expected, at)?;
+        let recorded = kcs_attestation::inspect(&evidence, &certificates, &expected, at);
+        let recorded = recorded.map_err(|cause| match cause {
+            kcs_attestation::Error::Simulator => Failure::from(cause).advise(
+                "to accept it, give --expect FILE with the simulator_root line of client.toml",
+            ),
+            _ => cause.into(),
+        })?;
         Ok(Output::fields(json!({
             "platform": recorded.platform(),
             "measurement": hex::encode(recorded.measurement()),

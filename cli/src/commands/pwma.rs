@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use clap::Subcommand;
+use kcs_client::Receipt;
 use kcs_client::v1::Token;
 use serde_json::json;
 
@@ -67,6 +68,6 @@ pub(super) async fn jwks(options: &Options) -> Result<Output, Failure> {
     embedded_json(&keys.jwks).map(Output::document)
 }
 
-fn token(Token { token, expires_at }: Token) -> Output {
-    Output::value(json!({"token": token, "expires_at": expires_at}), "token")
+fn token((Token { token, expires_at }, receipt): (Token, Receipt)) -> Output {
+    Output::value(json!({"token": token, "expires_at": expires_at}), "token").with_receipt(&receipt)
 }

@@ -1,8 +1,5 @@
 //! `kcs recipient`.
 
-use std::fs::File;
-use std::io::Write;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use clap::Subcommand;
@@ -12,7 +9,7 @@ use serde_json::{Value, json};
 use super::embedded_json;
 use crate::failure::Failure;
 use crate::input;
-use crate::output::Output;
+use crate::output::{NewFile, Output};
 use crate::session::Options;
 
 #[derive(Subcommand)]
@@ -27,7 +24,7 @@ pub(crate) enum Command {
 
 impl Command {
     pub(crate) async fn run(self, options: &Options) -> Result<Output, Failure> {
-        let recipient = match self {
+        let (recipient, receipt) = match self {
             Self::Keygen { private_jwk_file } => return keygen(&private_jwk_file),
             Self::Add { name, jwk_file } => {
                 let jwk = input::text(&jwk_file)?;
@@ -39,7 +36,7 @@ impl Command {
                 session.complete(session.wallet()?.remove_recipient(&name)).await?
             }
         };
-        Ok(Output::fields(describe(&recipient)))
+        Ok(Output::fields(describe(&recipient)).with_receipt(&receipt))
     }
 }
 
@@ -49,10 +46,9 @@ pub(super) fn describe(recipient: &v1::Recipient) -> Value {
 
 fn keygen(path: &Path) -> Result<Output, Failure> {
     let key = RecipientKey::generate()?;
-    let file = File::options().write(true).create_new(true).mode(0o600).open(path);
-    file.and_then(|mut file| {
-        writeln!(file, "{}", *key.private_jwk()).and_then(|()| file.sync_all())
-    })
-    .map_err(|cause| Failure::file(path, cause))?;
+    let mut file = NewFile::create(path)?;
+    file.write(key.private_jwk().as_bytes())?;
+    file.write(b"\n")?;
+    file.finish()?;
     embedded_json(&key.public_jwk()).map(Output::document)
 }

@@ -32,12 +32,13 @@ impl Command {
         let (l1, l2, purchase) = (input::token(&l1)?, input::token(&l2)?, input::text(&purchase)?);
         let session = options.connect().await?;
         let call = session.wallet()?.sign_vi_payment(&l1, &l2, purchase.as_bytes());
-        let payment = session.complete(call).await?;
+        let (payment, receipt) = session.complete(call).await?;
         Ok(Output::document(json!({
             "l3a": payment.l3a,
             "l3b": payment.l3b,
             "l2_for_network": payment.l2_for_network,
             "l2_for_merchant": payment.l2_for_merchant,
-        })))
+        }))
+        .with_receipt(&receipt))
     }
 }

@@ -32,12 +32,18 @@ pub(crate) enum Command {
     },
     /// List the tenant's wallets
     List,
+    /// Stop all signing and release for the wallet
+    Freeze,
+    /// Undo a freeze; the owner must approve
+    Thaw,
+    /// Destroy every key of the wallet, for ever; the owner must approve
+    Erase,
 }
 
 impl Command {
     pub(crate) async fn run(self, options: &Options) -> Result<Output, Failure> {
         let session = options.connect().await?;
-        let wallet = match self {
+        let (wallet, receipt) = match self {
             Self::Create { user, owner } => {
                 let owner = match owner {
                     Some(path) => read_owner(&path)?,
@@ -48,11 +54,19 @@ impl Command {
                 };
                 session.complete_as(Some(&user), session.client.create_wallet(&user, owner)).await?
             }
-            Self::Show { user: Some(user) } => {
-                session.client.get_wallet(WalletKey::UserId(&user)).await?
+            Self::Freeze => session.complete(session.wallet()?.freeze()).await?,
+            Self::Thaw => session.complete(session.wallet()?.thaw()).await?,
+            Self::Erase => {
+                let (wallet, receipt) = session.complete(session.wallet()?.erase()).await?;
+                let erased = json!({"id": wallet.id, "erased": true});
+                return Ok(Output::fields(erased).with_receipt(&receipt));
             }
-            Self::Show { user: None } => {
-                session.client.get_wallet(WalletKey::Id(session.wallet_id()?)).await?
+            Self::Show { user } => {
+                let key = match &user {
+                    Some(user) => WalletKey::UserId(user),
+                    None => WalletKey::Id(session.wallet_id()?),
+                };
+                return Ok(Output::fields(describe(session.client.get_wallet(key).await?)));
             }
             Self::List => {
                 let (mut wallets, mut token) = (Vec::new(), String::new());
@@ -66,7 +80,7 @@ impl Command {
                 }
             }
         };
-        Ok(Output::fields(describe(wallet)))
+        Ok(Output::fields(describe(wallet)).with_receipt(&receipt))
     }
 }
 
@@ -87,6 +101,7 @@ fn describe(wallet: v1::Wallet) -> Value {
         "id": wallet.id,
         "user": wallet.user_id,
         "created_at": wallet.created_at,
+        "frozen": wallet.frozen,
         "recipients": recipients,
         "vaults": vaults,
     })

@@ -15,7 +15,7 @@ use kcs_simulator::{Approver, CallerCa, SimulatedClock, write_private};
 
 use super::platform::{Choice, Machine};
 use crate::failure::Failure;
-use crate::input;
+use crate::input::{self, KeyFile};
 
 pub(super) const CALLER: &str = "dev.kcs.test";
 const APPROVER_ISSUER: &str = "https://approver.kcs.test";
@@ -26,6 +26,7 @@ const CALLER_CERTIFICATE: &str = "caller.pem";
 const CALLER_KEY: &str = "caller.key";
 const DEPLOYMENT: &str = "deployment";
 const OPERATOR: &str = "operator.key";
+const CLIENT_STATE: &str = "client-state.json";
 const CLOCK: &str = "clock";
 const MACHINE: &str = "machine.json";
 
@@ -67,6 +68,15 @@ impl Folder {
 
     pub(super) fn recipient_key(&self) -> PathBuf {
         self.0.join("recipient.jwk")
+    }
+
+    pub(super) fn client_state(&self) -> PathBuf {
+        self.0.join(CLIENT_STATE)
+    }
+
+    /// The bundle that a blank enclave's operators start from.
+    pub(super) fn policy(&self) -> PathBuf {
+        self.0.join("policy")
     }
 
     pub(crate) fn enclave_pid(&self) -> PathBuf {
@@ -116,6 +126,11 @@ impl Folder {
     }
 
     pub(super) fn record_deployment(&self, id: &str) -> Result<String, Failure> {
+        // Whatever it holds is of an earlier deployment in this folder.
+        let state = self.client_state();
+        if state.exists() {
+            fs::remove_file(&state).map_err(|cause| Failure::file(&state, cause))?;
+        }
         write_private(&self.0.join(DEPLOYMENT), format!("{id}\n"))?;
         Ok(id.to_owned())
     }
@@ -142,9 +157,7 @@ impl Folder {
 
     pub(super) fn operator(&self) -> Result<OperatorSecret, Failure> {
         let path = self.0.join(OPERATOR);
-        let seed =
-            input::bytes(&path)?.try_into().map_err(|_| Failure::file(&path, "it is damaged"))?;
-        Ok(OperatorSecret::from_seed(&seed)?)
+        KeyFile::read(&path)?.open("").map_err(|cause| Failure::file(&path, cause.message()))
     }
 
     /// Keeps what a first start that was cut short left behind.
@@ -154,7 +167,7 @@ impl Folder {
             Approver::generate(APPROVER_ISSUER, Algorithm::Es256)?.save(&path)?;
         }
         if let Some(path) = missing(self.0.join(OPERATOR)) {
-            write_private(&path, OperatorSecret::generate_seed()?)?;
+            write_private(&path, KeyFile::generate("")?.to_json()?)?;
         }
         if let Some(path) = missing(self.recipient_key()) {
             write_private(&path, RecipientKey::generate()?.private_jwk().as_bytes())?;

@@ -15,8 +15,9 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 
 use clap::Args;
-use kcs_client::Config;
+use kcs_client::{Config, Console};
 use kcs_formats::UnixTime;
+use kcs_governance::{NO_DEPLOYMENT, Order};
 use kcs_host::Host;
 use kcs_policies::Files;
 use kcs_simulator::SimulatedClock;
@@ -24,7 +25,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use self::enclave::{Sockets, Supervisor};
 use crate::failure::Failure;
-use crate::output::{Output, print_line};
+use crate::output::{Output, print_line, write_folder};
 
 /// The id of the tenant, the user id of its wallet, and the name of that wallet's recipient.
 pub(crate) const NAME: &str = "dev";
@@ -40,6 +41,10 @@ pub(crate) struct Arguments {
     /// A policy bundle to use in place of the development one
     #[arg(long, value_name = "DIR")]
     policy: Option<PathBuf>,
+
+    /// Leave a new enclave blank, for the operators' genesis, restore or handover
+    #[arg(long)]
+    blank: bool,
 
     /// The gRPC address; port 0 picks one
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:0", value_parser = address)]
@@ -105,7 +110,7 @@ impl Arguments {
         supervisor.start().await?;
         let config = folder.client_config(host.grpc_address(), powered.expected.clone());
         let announced = async {
-            announce(&folder, &host, config, files).await?;
+            self.announce(&folder, &host, config, files).await?;
             std::future::pending().await
         };
         tokio::select! {
@@ -116,28 +121,51 @@ impl Arguments {
         host.drain().await;
         Ok(())
     }
+
+    /// Founds the deployment, or waits for the operators to, and tells clients how to reach it.
+    async fn announce(
+        &self,
+        folder: &Folder,
+        host: &Host,
+        mut config: Config,
+        files: Files,
+    ) -> Result<(), Failure> {
+        if host.ready().await.is_some_and(|enclave| enclave.deployment.is_empty()) {
+            let operator = folder.operator()?;
+            let bundle = genesis::govern(files, &operator, &config.attestation)?;
+            if self.blank {
+                // An earlier start's bundle may have been edited.
+                if !folder.policy().exists() {
+                    write_folder(&folder.policy(), bundle.files())?;
+                }
+                config.attestation.deployment = Some(NO_DEPLOYMENT.to_owned());
+                say_ready(folder, host, &config)?;
+            } else {
+                genesis::found(&config.endpoint, &bundle, &operator).await?;
+            }
+        }
+        let running = host.serving().await.ok_or_else(|| Failure::fault("the host stopped"))?;
+        // Later starts keep the first id, so a client refuses a store that was swapped meanwhile.
+        config.attestation.deployment = Some(match folder.deployment()? {
+            Some(deployment) => deployment,
+            None => folder.record_deployment(&running.deployment)?,
+        });
+        wallet::set_up(folder, &mut config).await?;
+        say_ready(folder, host, &following(folder, config).await?)
+    }
 }
 
-/// Founds the deployment if the enclave is blank, and tells clients how to reach it.
-async fn announce(
-    folder: &Folder,
-    host: &Host,
-    mut config: Config,
-    files: Files,
-) -> Result<(), Failure> {
-    if host.ready().await.is_some_and(|enclave| enclave.deployment.is_empty()) {
-        let operator = folder.operator()?;
-        let bundle = genesis::govern(files, &operator, &config.attestation)?;
-        genesis::found(&config.endpoint, &bundle, &operator).await?;
-    }
-    let running = host.serving().await.ok_or_else(|| Failure::fault("the host stopped"))?;
-    // Later starts keep the first id, so a client refuses a store that was swapped meanwhile.
-    config.attestation.deployment = Some(match folder.deployment()? {
-        Some(deployment) => deployment,
-        None => folder.record_deployment(&running.deployment)?,
-    });
-    wallet::set_up(folder, &mut config).await?;
-    let path = folder.write_client_config(&config)?;
+/// Trades the pins of this one start for the operators in force, who approve the later ones.
+async fn following(folder: &Folder, mut config: Config) -> Result<Config, Failure> {
+    let console = Console::open(&config.endpoint, &config.attestation, &Order::new_id()?.0).await?;
+    let policy = console.policy().ok_or_else(|| Failure::fault("the enclave names no policy"))?;
+    config.attestation.deployment = std::mem::take(&mut config.attestation).deployment;
+    (config.follow, config.state) = (Some(policy.charter.clone()), Some(folder.client_state()));
+    Ok(config)
+}
+
+fn say_ready(folder: &Folder, host: &Host, config: &Config) -> Result<(), Failure> {
+    let path = folder.write_client_config(config)?;
     let (grpc, http) = (host.grpc_address(), host.http_address());
     print_line(&format!("ready grpc={grpc} http=http://{http} config={}", path.display()))
 }

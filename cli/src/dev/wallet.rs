@@ -13,7 +13,8 @@ use crate::failure::Failure;
 /// Makes the wallet and its recipient unless they exist, and selects them in `config`.
 pub(super) async fn set_up(folder: &Folder, config: &mut Config) -> Result<(), Failure> {
     match select(folder, config).await {
-        Err(Failure::Refused { code: "POLICY_DENIED", message, .. }) => {
+        // The operators may have put in any policy, even one without this caller.
+        Err(Failure::Refused { code, message, .. }) if code != "ATTESTATION_FAILED" => {
             eprintln!("warning: the policy leaves the development wallet unfinished: {message}");
             Ok(())
         }

@@ -1,0 +1,235 @@
+//! `kcs operator propose`.
+
+use std::path::{Path, PathBuf};
+
+use clap::{Args, Subcommand};
+use kcs_attestation::Hex;
+use kcs_client::{Client, Config, Console, Error};
+use kcs_governance::backup::Summary;
+use kcs_governance::{Action, NO_DEPLOYMENT, Order, PolicyRef, Proof, rejected};
+use kcs_policies::{Bundle, Files};
+
+use super::order_file::{OrderFile, Validity, pinned_deployment, read_bundle};
+use super::{backup, describe};
+use crate::failure::Failure;
+use crate::output::{NewFile, Output};
+use crate::session::Options;
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Found a deployment in a blank enclave
+    Genesis {
+        #[command(flatten)]
+        target: Target,
+        #[command(flatten)]
+        draft: Draft,
+    },
+    /// Give a tenant a new issuer key
+    RotateIssuer {
+        /// The tenant's id
+        #[arg(long, value_name = "ID")]
+        tenant: String,
+        /// How long the key is published before it signs
+        #[arg(long, value_name = "SECONDS", default_value_t = 86_400)]
+        #[arg(value_parser = clap::value_parser!(u32).range(60..))]
+        notice: u32,
+        #[command(flatten)]
+        draft: Draft,
+    },
+    /// Make a new root key, and wrap every key anew under it
+    RotateWrapping(Draft),
+    /// Undo the freeze that is in force
+    Thaw(Draft),
+    /// Give the root key to a blank enclave that the policy in force approves
+    Handover {
+        #[command(flatten)]
+        target: Target,
+        #[command(flatten)]
+        draft: Draft,
+    },
+    /// Bring a deployment back from a backup, in a blank enclave
+    Restore {
+        /// The backup
+        #[arg(long, value_name = "FILE")]
+        backup: PathBuf,
+        /// The new epoch [default: above the backup's, and any that the config's state has seen]
+        #[arg(long, value_name = "N")]
+        #[arg(value_parser = clap::value_parser!(u64).range(2..=u64::from(u32::MAX)))]
+        epoch: Option<u64>,
+        #[command(flatten)]
+        target: Target,
+        #[command(flatten)]
+        draft: Draft,
+    },
+}
+
+#[derive(Args)]
+pub(crate) struct Target {
+    /// The blank enclave's host
+    #[arg(long, value_name = "HOST:PORT")]
+    endpoint: String,
+    /// The bundle, which must approve that enclave
+    #[arg(long, value_name = "DIR")]
+    policy: PathBuf,
+}
+
+#[derive(Args)]
+pub(crate) struct Draft {
+    /// The order's file, which must not exist
+    #[arg(long, value_name = "FILE")]
+    out: PathBuf,
+    #[command(flatten)]
+    validity: Validity,
+}
+
+impl Command {
+    pub(super) async fn run(self, options: &Options) -> Result<Output, Failure> {
+        let (Self::Genesis { draft, .. }
+        | Self::RotateIssuer { draft, .. }
+        | Self::RotateWrapping(draft)
+        | Self::Thaw(draft)
+        | Self::Handover { draft, .. }
+        | Self::Restore { draft, .. }) = &self;
+        let out = NewFile::create(&draft.out)?;
+        let config = match self {
+            Self::Genesis { .. } | Self::Restore { .. } => options.config_if_any()?,
+            _ => Some(options.config()?),
+        };
+        let id = Order::new_id()?;
+        let Plan { deployment, epoch, action, files } = self.plan(&id, config.as_ref()).await?;
+        let order = draft.validity.order(id, (&deployment, epoch), action, config.as_ref());
+        let file = OrderFile::new(order, files)?;
+        let output = describe::order(&file, config.as_ref())?;
+        file.write(out).map(|()| output)
+    }
+
+    async fn plan(&self, id: &Hex, config: Option<&Config>) -> Result<Plan, Failure> {
+        let running = || config.ok_or_else(|| Failure::Usage("give --config FILE".into()));
+        match self {
+            Self::Genesis { target, .. } => {
+                let (policy, files) = read_bundle(&target.policy)?;
+                let action = Action::Genesis { target: target.attest(&policy, id).await?, policy };
+                Ok(Plan { deployment: NO_DEPLOYMENT.to_owned(), epoch: 0, action, files })
+            }
+            Self::RotateIssuer { tenant, notice, .. } => {
+                let action =
+                    Action::RotateIssuer { tenant: tenant.clone(), notice_seconds: *notice };
+                Ok(Plan::for_running(&Console::connect(running()?).await?, action))
+            }
+            Self::RotateWrapping(_) => Ok(Plan::for_running(
+                &Console::connect(running()?).await?,
+                Action::RotateWrapping {},
+            )),
+            Self::Thaw(_) => thaw(running()?).await,
+            Self::Handover { target, .. } => handover(target, id, running()?).await,
+            Self::Restore { backup, epoch, target, .. } => {
+                restore(backup, *epoch, target, id, config).await
+            }
+        }
+    }
+}
+
+struct Plan {
+    deployment: String,
+    epoch: u64,
+    action: Action,
+    files: Files,
+}
+
+impl Plan {
+    fn for_running(console: &Console, action: Action) -> Self {
+        let statement = console.attested().statement();
+        let (deployment, epoch) = (statement.deployment.clone(), statement.epoch);
+        Self { deployment, epoch, action, files: Files::new() }
+    }
+}
+
+impl Target {
+    async fn attest(&self, policy: &PolicyRef, id: &Hex) -> Result<Proof, Failure> {
+        Ok(open_blank(&self.endpoint, policy, id).await?.proof())
+    }
+}
+
+/// Attests a blank enclave that `policy` approves.
+pub(super) async fn open_blank(
+    endpoint: &str,
+    policy: &PolicyRef,
+    nonce: &Hex,
+) -> Result<Console, Failure> {
+    let mut expected = policy.charter.attestation.clone();
+    expected.deployment = Some(NO_DEPLOYMENT.to_owned());
+    Console::open(endpoint, &expected, &nonce.0).await.map_err(|cause| {
+        let advice = match cause {
+            Error::Attestation { rule: "deployment", .. } => {
+                "that enclave already has a deployment, so give the --endpoint of a blank one"
+            }
+            Error::Attestation { .. } => {
+                "[attestation] in the bundle's operators.toml must approve that enclave"
+            }
+            _ => "check that --endpoint is the HOST:PORT of a blank enclave's host",
+        };
+        Failure::from(cause).advise(advice)
+    })
+}
+
+async fn thaw(config: &Config) -> Result<Plan, Failure> {
+    let status = Client::connect(config).await?.status().await?;
+    let freeze = status.frozen_by.parse::<Hex>().ok().filter(|id| !id.0.is_empty());
+    let message = "no operator has frozen signing; for one wallet, use `kcs wallet thaw`";
+    let action = Action::Thaw { freeze: freeze.ok_or_else(|| rejected("freeze", message))? };
+    Ok(Plan { deployment: status.deployment, epoch: status.epoch, action, files: Files::new() })
+}
+
+async fn handover(target: &Target, id: &Hex, config: &Config) -> Result<Plan, Failure> {
+    let (policy, _) = read_bundle(&target.policy)?;
+    let console = Console::connect(config).await?;
+    if console.attested().statement().policy_hash != policy.hash {
+        let message = "--policy is not the policy in force; apply it first, or fetch that one \
+                       with `kcs policy show --out DIR`";
+        return Err(rejected("policy", message).into());
+    }
+    let action = Action::Handover { target: target.attest(&policy, id).await?, policy };
+    Ok(Plan::for_running(&console, action))
+}
+
+async fn restore(
+    path: &Path,
+    epoch: Option<u64>,
+    target: &Target,
+    id: &Hex,
+    config: Option<&Config>,
+) -> Result<Plan, Failure> {
+    let (policy, files) = read_bundle(&target.policy)?;
+    let Summary { reference, manifest } = backup::read(path)?;
+    let deployment = manifest.deployment;
+    if let Some(pinned) = config.and_then(pinned_deployment).filter(|it| *it != deployment) {
+        let message = format!(
+            "the backup is of deployment {deployment}, and the config of {pinned}; give the \
+             backup's own config, or none"
+        );
+        return Err(rejected("deployment", message).into());
+    }
+    let state = config.map(Config::remembered).transpose()?.flatten();
+
+    // The enclave refuses a revision behind the backup's, and clients one behind what they saw.
+    let backed_up = Bundle::parse(manifest.policy)?.reference();
+    for known in backed_up.iter().chain(state.iter().flat_map(|state| &state.policy)) {
+        let revision = known.charter.revision;
+        if *known != policy && policy.charter.revision <= revision {
+            let message = format!(
+                "revision {revision} has been in force; --policy must be that very bundle, or \
+                 have a higher revision"
+            );
+            return Err(rejected("revision", message).into());
+        }
+    }
+    let used = manifest.epoch.max(state.map_or(0, |state| state.epoch));
+    let epoch = epoch.unwrap_or(used.saturating_add(1));
+    if epoch <= used {
+        let message = format!("epoch {used} has been used; give a higher --epoch");
+        return Err(rejected("epoch", message).into());
+    }
+    let target = target.attest(&policy, id).await?;
+    let action = Action::Restore { backup: reference, policy, target };
+    Ok(Plan { deployment, epoch, action, files })
+}

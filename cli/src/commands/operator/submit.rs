@@ -1,0 +1,175 @@
+//! `kcs operator submit` and `kcs operator freeze`.
+
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+use kcs_client::v1::{Submission, SubmitResponse};
+use kcs_client::{Config, Console, Error, Receipt};
+use kcs_governance::{Action, Order, PolicyRef, rejected};
+use kcs_policies::Files;
+use serde_json::json;
+use tokio_stream::Stream;
+
+use super::keys::Key;
+use super::order_file::{OrderFile, now};
+use super::propose::open_blank;
+use super::{backup, describe, upgrade};
+use crate::failure::Failure;
+use crate::output::Output;
+use crate::session::Options;
+
+#[derive(Args)]
+pub(crate) struct Arguments {
+    file: PathBuf,
+
+    /// The blank enclave's host, for a genesis, a handover or a restore
+    #[arg(long, value_name = "HOST:PORT")]
+    endpoint: Option<String>,
+
+    /// The backup, for a restore
+    #[arg(long, value_name = "FILE")]
+    backup: Option<PathBuf>,
+}
+
+impl Arguments {
+    pub(super) async fn run(self, options: &Options) -> Result<Output, Failure> {
+        let file = OrderFile::read(&self.file)?;
+        let done = match (&file.order.action, &self.endpoint, self.backup.as_deref()) {
+            (Action::Genesis { policy, .. }, Some(endpoint), None) => {
+                send(&blank(endpoint, policy).await?, file.submission()).await?
+            }
+            (Action::Handover { policy, .. }, Some(endpoint), None) => {
+                hand_over(&file, &blank(endpoint, policy).await?, &options.config()?).await?
+            }
+            (Action::Restore { policy, backup, .. }, Some(endpoint), Some(path)) => {
+                expect_backup(path, &backup.hash)?;
+                let console = blank(endpoint, policy).await?;
+                upload(&console, file.submission(), backup::chunks(path)?).await?
+            }
+            (Action::Genesis { .. } | Action::Handover { .. }, ..) => {
+                return Err(usage(&file, "--endpoint of the blank enclave, and no --backup"));
+            }
+            (Action::Restore { .. }, ..) => {
+                return Err(usage(&file, "--endpoint of the blank enclave, and --backup"));
+            }
+            (_, None, None) => return to_running(&file, &options.config()?).await,
+            _ => return Err(usage(&file, "only the config, and no --endpoint or --backup")),
+        };
+        Ok(report(&file, done, Vec::new()))
+    }
+}
+
+pub(super) async fn to_running(file: &OrderFile, config: &Config) -> Result<Output, Failure> {
+    let console = Console::connect(config).await?;
+    let notes = match (describe::charter_in_force(&file.order, Some(config))?, file.named_policy())
+    {
+        (Some(current), Some(next)) => upgrade::notes(&current, &next.charter),
+        _ => Vec::new(),
+    };
+    Ok(report(file, send(&console, file.submission()).await?, notes))
+}
+
+pub(super) async fn freeze(key: &Key, options: &Options) -> Result<Output, Failure> {
+    let (config, secret) = (options.config()?, key.open()?);
+    let console = Console::connect(&config).await?;
+    let statement = console.attested().statement();
+    let (deployment, epoch) = (&statement.deployment, statement.epoch);
+    let order = Order::new(Order::new_id()?, deployment, epoch, now().0, 0, Action::Freeze {});
+    let mut file = OrderFile::new(order, Files::new())?;
+    secret.sign(&mut file.signed)?;
+    Ok(report(&file, send(&console, file.submission()).await?, Vec::new()))
+}
+
+type Done = (SubmitResponse, Option<Receipt>);
+
+/// Each step may be repeated, so a handover that was cut short is simply submitted again.
+async fn hand_over(file: &OrderFile, blank: &Console, config: &Config) -> Result<Done, Failure> {
+    let running = Console::connect(config).await?;
+    let (SubmitResponse { parcel, .. }, _) = send(&running, file.submission()).await?;
+    let (SubmitResponse { sealed_root, .. }, _) =
+        send(blank, Submission { parcel, ..file.submission() }).await?;
+    send(&running, Submission { sealed_root, ..file.submission() }).await
+}
+
+async fn blank(endpoint: &str, policy: &PolicyRef) -> Result<Console, Failure> {
+    open_blank(endpoint, policy, &Order::new_id()?).await
+}
+
+fn expect_backup(path: &Path, hash: &str) -> Result<(), Failure> {
+    if backup::read(path)?.reference.hash == hash {
+        return Ok(());
+    }
+    let message = format!("{} is not the backup that the order names, {hash}", path.display());
+    Err(Failure::from(rejected("backup", message)).advise("give that one, or propose a new order"))
+}
+
+async fn send(console: &Console, submission: Submission) -> Result<Done, Failure> {
+    upload(console, submission, tokio_stream::empty()).await
+}
+
+async fn upload(
+    console: &Console,
+    submission: Submission,
+    backup: impl Stream<Item = Vec<u8>> + Send + 'static,
+) -> Result<Done, Failure> {
+    console.submit(submission, backup).await.map_err(|cause| match advice(&cause) {
+        Some(advice) => Failure::from(cause).advise(advice),
+        None => cause.into(),
+    })
+}
+
+fn advice(error: &Error) -> Option<&'static str> {
+    let rule = match error {
+        Error::Refused(refusal) => refusal.rule(),
+        Error::Unavailable(_) => return Some("submit it again; no order is carried out twice"),
+        _ => return None,
+    };
+    Some(match rule {
+        "quorum" => "have more operators run `kcs operator sign` on the file",
+        "foreign_signature" | "repeated_signature" => "remove that signature from the order's file",
+        "signature" | "share" => "have that operator sign again",
+        "replay" => "`kcs status` shows how things stand",
+        "revision" => "raise the revision in operators.toml, and sign a new order",
+        "deployment" => "submit it with the config of its own deployment",
+        "running_image" => "upgrade first, and retire the old measurement from the new image",
+        "backup" => "the enclave is still blank, so try a good copy or another backup",
+        "epoch" | "target" | "freeze" | "policy" | "tenant" => "propose a new order",
+        _ => return None,
+    })
+}
+
+fn report(file: &OrderFile, (response, receipt): Done, notes: Vec<String>) -> Output {
+    let SubmitResponse { deployment, epoch, policy_hash, .. } = response;
+    let outcome = match &file.order.action {
+        Action::Genesis { .. } => "Founded. Pin the deployment in every client, and take a backup.",
+        Action::Policy { .. } => "The policy is in force.",
+        Action::RotateIssuer { .. } => "The new key is published, and signs after its notice.",
+        Action::RotateWrapping {} => "Rotated. `kcs status` counts the keys still to rewrap.",
+        Action::Freeze {} => "Signing is frozen. To undo that: `kcs operator propose thaw`.",
+        Action::Thaw { .. } => "Signing has resumed.",
+        Action::Handover { .. } => {
+            "Handed over. Stop both enclaves, and start the new one on the deployment's store."
+        }
+        Action::Restore { .. } => "Restored. Every earlier mandate is void. Take a new backup.",
+    };
+    let mut lines = vec![
+        outcome.to_owned(),
+        format!("deployment: {deployment}"),
+        format!("epoch: {epoch}"),
+        format!("policy_hash: {policy_hash}"),
+    ];
+    lines.extend(notes.iter().cloned());
+    let json = json!({
+        "action": file.order.action.name(),
+        "id": file.order.id,
+        "deployment": deployment,
+        "epoch": epoch,
+        "policy_hash": policy_hash,
+        "notes": notes,
+    });
+    receipt.iter().fold(Output::prose(json, &lines), Output::with_receipt)
+}
+
+fn usage(file: &OrderFile, needs: &str) -> Failure {
+    Failure::Usage(format!("a {} order takes {needs}", file.order.action.name()))
+}
