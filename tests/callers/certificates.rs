@@ -3,6 +3,7 @@
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use kcs_client::{Config, Expectations};
 use rustls_pki_types::CertificateDer;
 use rustls_pki_types::pem::PemObject;
@@ -135,6 +136,24 @@ fn an_expired_ca_issues_nothing() {
     params.not_after = rcgen::date_time_ymd(2000, 1, 1);
     dev.write("policy/trust/ca.pem", params.self_signed(&key).unwrap().pem());
     assert!(dev.kcs(RENEW).refused("POLICY_DENIED", "caller_ca_expired").contains("2000-01-01"));
+}
+
+#[test]
+fn a_ca_whose_name_cannot_be_repeated_issues_nothing() {
+    let dev = offline();
+    dev.kcs("caller keygen --dir a").exits(0);
+    let key = rcgen::KeyPair::from_pem(&read(&dev, "ca.key")).unwrap();
+    let mut params = rcgen::CertificateParams::default();
+    params.distinguished_name.push(rcgen::DnType::OrganizationName, "Acme");
+    // The subject's organisation becomes a second common name. Nobody checks a root's signature.
+    let mut der = params.self_signed(&key).unwrap().der().to_vec();
+    let organisation = der.windows(5).rposition(|oid| oid == [6, 3, 0x55, 4, 10]).unwrap();
+    der[organisation + 4] = 3;
+    let body = BASE64_STANDARD.encode(der);
+    let pem = format!("-----BEGIN CERTIFICATE-----\n{body}\n-----END CERTIFICATE-----\n");
+    dev.write("policy/trust/ca.pem", pem);
+    issue(&dev, &format!("{CALLER} --csr a/caller.csr --ca-key ca.key --dir a"))
+        .refused("UNSUPPORTED", "caller_ca_name");
 }
 
 #[test]

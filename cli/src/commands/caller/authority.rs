@@ -9,6 +9,7 @@ use rcgen::{
     BasicConstraints, CertificateParams, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
     KeyUsagePurpose, PublicKeyData,
 };
+use rustls_pki_types::CertificateDer;
 use serde_json::json;
 use time::{Duration, OffsetDateTime};
 use zeroize::Zeroizing;
@@ -62,6 +63,7 @@ impl Create {
 /// A CA that a tenant trusts, with its private key.
 pub(super) struct Authority<'a> {
     tenant: &'a Tenant,
+    certificate: &'a CertificateDer<'static>,
     issuer: Issuer<'a, KeyPair>,
     expires_at: OffsetDateTime,
 }
@@ -87,7 +89,8 @@ impl<'a> Authority<'a> {
             );
             return Err(refused(Code::PolicyDenied, "caller_ca_expired", message));
         }
-        Ok(Self { tenant, issuer: Issuer::from_ca_cert_der(der, key)?, expires_at })
+        let issuer = Issuer::from_ca_cert_der(der, key).map_err(|_| unusable_name())?;
+        Ok(Self { tenant, certificate: der, issuer, expires_at })
     }
 
     /// A client certificate for this one name, which ends no later than the CA's own.
@@ -111,8 +114,14 @@ impl<'a> Authority<'a> {
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
         params.use_authority_key_identifier_extension = true;
+        let certificate = params.signed_by(key, &self.issuer)?;
+        // rcgen drops a repeated part of the CA's name, and the chain would then not verify.
+        let both = x509::parse(certificate.der()).zip(x509::parse(self.certificate));
+        if both.is_none_or(|(leaf, ca)| leaf.issuer().as_raw() != ca.subject().as_raw()) {
+            return Err(unusable_name());
+        }
         Ok(Issued {
-            pem: params.signed_by(key, &self.issuer)?.pem(),
+            pem: certificate.pem(),
             key_hash: hex::encode(key_hash.0),
             expires_at: unix(params.not_after),
         })
@@ -123,6 +132,12 @@ pub(super) struct Issued {
     pub(super) pem: String,
     pub(super) key_hash: String,
     pub(super) expires_at: UnixTime,
+}
+
+fn unusable_name() -> Failure {
+    let message = "this command cannot repeat the CA's name, which may have two parts of one kind; \
+                   issue with the CA's own tools, or make a CA with `kcs caller ca`";
+    refused(Code::Unsupported, "caller_ca_name", message)
 }
 
 fn valid_for(days: u16) -> Result<CertificateParams, Failure> {

@@ -25,7 +25,10 @@ pub(super) fn requested_key(path: &Path) -> Result<SubjectPublicKeyInfo, Failure
     })?;
     let key = SubjectPublicKeyInfo::from_der(request.certification_request_info.subject_pki.raw);
     key.ok().filter(|_| request.verify_signature().is_ok()).ok_or_else(|| {
-        let problem = format!("is not signed by its own key, or that key is not {KEY_KINDS}");
+        let problem = format!(
+            "has no valid signature by its own key, which must be {KEY_KINDS}; \
+             with `openssl req`, keep the default digest"
+        );
         malformed(path, "csr_signature", &problem)
     })
 }

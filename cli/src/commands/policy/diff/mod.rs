@@ -125,7 +125,7 @@ fn in_words(changes: &[Change], files: &[&str], effects: &[String]) -> Vec<Strin
     lines.extend_from_slice(effects);
     lines.push(match changes.iter().filter(|change| change.may_widen).count() {
         _ if changes.is_empty() => "Only comments, layout, order or file names differ.".to_owned(),
-        0 => "No change widens authority.".to_owned(),
+        0 => "No change is of a kind that widens authority.".to_owned(),
         count => format!("Changes marked ! may widen authority: {count} of {}.", changes.len()),
     });
     lines
