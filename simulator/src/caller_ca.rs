@@ -46,5 +46,6 @@ pub struct CallerIdentity {
 fn named(name: &str, mut params: CertificateParams) -> CertificateParams {
     params.distinguished_name.push(DnType::CommonName, name);
     params.not_before = rcgen::date_time_ymd(1970, 1, 1);
+    params.not_after = rcgen::date_time_ymd(9999, 12, 31);
     params
 }

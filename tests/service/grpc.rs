@@ -76,7 +76,20 @@ async fn a_stock_client_buys_and_reads_typed_errors() {
 
     let huge = v1::MintCapabilityRequest { action: vec![b' '; 4 << 20], ..request };
     let status = custody.mint_capability(huge).await.unwrap_err();
-    assert!(status.message().contains("limit"), "{status:?}");
+    assert_status(&status, Code::InvalidArgument, "TOO_LARGE", "size");
+}
+
+#[tokio::test]
+async fn a_message_that_does_not_decode_is_malformed() {
+    let dev = Dev::start(&[]);
+    let mut grpc = tonic::client::Grpc::new(stock::channel(&dev).await);
+    grpc.ready().await.unwrap();
+    // Its first field is not UTF-8, as a wallet id must be.
+    let request = Request::new(v1::AttestRequest { nonce: vec![0xFF], known_revision: None });
+    let (path, codec) =
+        ("/kcs.v1.Custody/GetWallet".parse().unwrap(), tonic_prost::ProstCodec::default());
+    let status = grpc.unary::<_, v1::GetWalletResponse, _>(request, path, codec).await.unwrap_err();
+    assert_status(&status, Code::InvalidArgument, "MALFORMED", "protobuf");
 }
 
 #[test]

@@ -24,10 +24,13 @@ use kcs_proto::v1::{DESCRIPTORS, MAX_MESSAGE_BYTES};
 use tokio::sync::{mpsc, oneshot};
 use tokio_stream::StreamExt;
 use tokio_stream::wrappers::ReceiverStream;
+use tonic::body::Body;
+use tonic::codegen::http::Request;
 use tonic::service::Routes;
 use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Server;
 use tonic_health::ServingStatus;
+use tower::ServiceExt;
 
 use self::custody::CustodyService;
 use self::operations::OperationsService;
@@ -135,7 +138,11 @@ async fn run<T>(
         .max_connection_age(MAX_CONNECTION_AGE)
         .max_connection_age_grace(MAX_CONNECTION_AGE)
         .http2_keepalive_interval(Some(PING_INTERVAL))
-        .serve_with_incoming_shutdown(routes.prepare(), connections, async { _ = stopped.await });
+        .serve_with_incoming_shutdown(
+            ServiceExt::<Request<Body>>::map_response(routes.prepare(), status::typed),
+            connections,
+            async { _ = stopped.await },
+        );
     let mut serving = std::pin::pin!(serving);
     let ending = tokio::select! {
         never = connection::accept(listener, phase, sender) => match never {},

@@ -2,6 +2,8 @@
 
 use kcs_formats::{Code, Refusal};
 use kcs_proto::ErrorDetail;
+use tonic::body::Body;
+use tonic::codegen::http;
 use tonic::{Code as Grpc, Response, Status};
 
 pub(super) type Answer<T> = Result<Response<T>, Status>;
@@ -40,6 +42,21 @@ pub(super) fn status(refusal: Refusal) -> Status {
     }
     let detail = ErrorDetail { code: refusal.code().as_str().into(), rule: refusal.rule().into() };
     detail.into_status(code, refusal.message())
+}
+
+/// Gives a type to tonic's own refusals of a message that is too large or does not decode.
+pub(super) fn typed(response: http::Response<Body>) -> http::Response<Body> {
+    let untyped = Status::from_header_map(response.headers()).filter(|it| it.details().is_empty());
+    let refusal = match untyped {
+        Some(it) if it.code() == Grpc::OutOfRange => {
+            Refusal::new(Code::TooLarge, "size", it.message())
+        }
+        Some(it) if it.code() == Grpc::Internal => {
+            Refusal::new(Code::Malformed, "protobuf", it.message())
+        }
+        _ => return response,
+    };
+    status(refusal).into_http()
 }
 
 #[cfg(test)]

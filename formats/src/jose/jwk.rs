@@ -246,8 +246,8 @@ mod tests {
         let zero = base64url::encode([0; 32]);
         for (jwk, cause) in [
             (json!({"kty": "EC", "crv": "P-256", "x": zero, "y": zero}), "not a point"),
-            (json!({"kty": "EC", "crv": "P-384"}), "\"P-384\" key"),
-            (json!({"kty": "oct", "k": zero}), "\"oct\" key"),
+            (json!({"kty": "EC", "crv": "P-384"}), "crv \"P-384\""),
+            (json!({"kty": "oct", "k": zero}), "kty \"oct\""),
             (json!({"kty": "RSA", "n": base64url::encode([255; 128]), "e": "AQAB"}), "2048"),
             (json!({"kty": "OKP", "d": zero}), "a public key"),
             (json!({"keys": [ed25519("a"), ed25519("a")]}), "own kid"),
