@@ -51,6 +51,9 @@ pub enum Error {
     #[error("the guest policy allows a migration agent, which can export the guest's memory")]
     MigrationAgent,
 
+    #[error("the firmware has not checked the memory for aliases, which let a host read a guest")]
+    MemoryAliases,
+
     #[error("expected a report from VMPL {expected}, found {found}")]
     Vmpl { expected: u32, found: u32 },
 
@@ -130,6 +133,7 @@ impl Error {
             Self::RevocationList(_) => "revocation_list",
             Self::Endorsement { .. } => "endorsement",
             Self::MigrationAgent => "migration_agent",
+            Self::MemoryAliases => "memory_aliases",
             Self::Vmpl { .. } | Self::HostReport(_) => "vmpl",
             Self::NoTcbFloor(_) | Self::Tcb { .. } => "tcb",
             Self::PcrSelection { .. } => "pcr_selection",

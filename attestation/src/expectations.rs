@@ -26,7 +26,7 @@ pub struct Expectations {
     pub measurements: Vec<Hex>,
     /// The accepted policies. Empty accepts any.
     pub policy_hashes: Vec<String>,
-    /// The accepted deployment. A live peer needs this or a policy hash.
+    /// The accepted deployment. A live peer needs it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub deployment: Option<String>,
     /// The weakest accepted freshness.
@@ -55,6 +55,9 @@ pub struct SnpExpectations {
     pub vmpl: Option<u32>,
     /// The oldest accepted firmware of each accepted generation. A live peer needs an entry.
     pub min_tcb: BTreeMap<Generation, Tcb>,
+    /// Accepts a live peer whose firmware has not checked the memory for aliases.
+    #[serde(skip_serializing_if = "is_default")]
+    pub allow_unchecked_memory: bool,
 }
 
 /// The security version of each part of AMD's trusted computing base.

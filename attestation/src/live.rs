@@ -80,9 +80,9 @@ fn check_strength(session: &Session<'_>, expected: &Expectations) -> Result<(), 
     if expected.measurements.is_empty() {
         return Err(Error::Expectations("pin at least one measurement"));
     }
-    // A host can run its own genesis on the genuine image.
-    if expected.deployment.is_none() && expected.policy_hashes.is_empty() {
-        return Err(Error::Expectations("pin the deployment or a policy hash"));
+    // A host can run its own genesis on the genuine image, and under the genuine policy.
+    if expected.deployment.is_none() {
+        return Err(Error::Expectations("pin the deployment"));
     }
     Ok(())
 }

@@ -37,9 +37,8 @@ pub(crate) struct Machine {
 
 impl Machine {
     pub(crate) fn new(platform: Arc<dyn Platform>, link: Link) -> Self {
-        let source = platform.clone();
         Self {
-            clock: Arc::new(Clock::new(move || source.now())),
+            clock: Arc::new(clock_of(&platform)),
             backend: ledger::embedded(link.clone()),
             reporter: Reporter::new(link.clone()),
             attestations: Semaphore::new(MAX_WAITING_ATTESTATIONS),
@@ -65,22 +64,33 @@ impl Machine {
         }
     }
 
+    pub(crate) fn new_clock(&self) -> Clock {
+        clock_of(&self.platform)
+    }
+
     pub(crate) fn start(&self, roots: Arc<RootKeys>) -> Start {
         Start { roots, backend: self.backend.clone(), clock: self.clock.clone() }
     }
 
+    /// A flood of these cannot starve the attestations that orders and exports need.
+    pub(crate) async fn attest_for_anyone(
+        &self,
+        statement: &Statement,
+    ) -> Result<AttestResponse, Refusal> {
+        let busy =
+            |_| Refusal::new(Code::Unavailable, "platform", "too many attestations are waiting");
+        let _turn = self.attestations.try_acquire().map_err(busy)?;
+        self.attest(statement).await
+    }
+
     pub(crate) async fn attest(&self, statement: &Statement) -> Result<AttestResponse, Refusal> {
-        let unavailable = |cause: String| Refusal::new(Code::Unavailable, "platform", cause);
-        let _turn = self.attestations.try_acquire();
-        let _turn = _turn.map_err(|_| unavailable("too many attestations are waiting".into()))?;
         let statement = statement.to_bytes();
-        let evidence = self.platform.attest(&binding(&statement)).await;
-        let evidence = evidence.map_err(|cause| unavailable(cause.to_string()))?;
+        let evidence = self.platform.attest(&binding(&statement)).await.map_err(Fault::from)?;
         Ok(AttestResponse {
             statement,
             evidence: evidence.document,
             certificates: evidence.certificates,
-            policy_updates: Vec::new(),
+            ..AttestResponse::default()
         })
     }
 }
@@ -106,6 +116,11 @@ pub(crate) async fn resume(
 
     let (regime, meter) = (RwLock::new(Arc::new(regime)), Meter::default());
     Ok((Enclave { machine, deployment, ledger, regime, sealed: sealed.into(), meter }, committer))
+}
+
+fn clock_of(platform: &Arc<dyn Platform>) -> Clock {
+    let platform = platform.clone();
+    Clock::new(move || platform.now())
 }
 
 pub(crate) fn stored_roots(roots: &RootKeys, sealed: &[Vec<u8>]) -> Result<Vec<u8>, KeyError> {

@@ -52,7 +52,8 @@ impl StepUp<'_> {
         let Context { regime, caller, tenant, now, .. } = *self.context;
         let parameters = self.parameters();
         let binding = json::hash(&parameters)?;
-        let agent = for_approval(self.prompt.agent.as_ref().unwrap_or(&caller.name));
+        let agent =
+            for_approval(&self.prompt.agent.unwrap_or_else(|| format!("dns:{}", caller.name)));
         let intent = Intent::new(IntentDraft {
             id: random_uuid()?,
             issued_at: now,
@@ -129,7 +130,10 @@ impl StepUp<'_> {
     /// Both the provider's signature and the ticket bind these.
     fn parameters(&self) -> Value {
         let Context { enclave, regime, .. } = self.context;
+        let Wording { title, summary, risk_notice } = &self.prompt.wording;
         let mut parameters = json!({
+            // Some providers show the parameters and not the display text.
+            "terms": {"title": title, "summary": summary, "riskNotice": risk_notice},
             "deployment": enclave.deployment.to_string(),
             "epoch": regime.government.epoch.number,
             "policyHash": regime.policy.hash().to_string(),

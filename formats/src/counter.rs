@@ -1,5 +1,7 @@
 //! The one counter that every protocol's cumulative limits are checked against.
 
+use std::collections::BTreeSet;
+
 use crate::{Code, Currency, Money, Refusal, UnixTime};
 
 /// Uses and totals by currency, over a lifetime or a rolling window.
@@ -65,6 +67,11 @@ impl Counter {
         self.live(now)
             .filter(|slot| slot.currency == currency)
             .fold(0, |sum, slot| sum.saturating_add(slot.minor))
+    }
+
+    /// The currencies that it holds charges in.
+    pub fn currencies(&self, now: UnixTime) -> BTreeSet<Currency> {
+        self.live(now).map(|slot| slot.currency).collect()
     }
 
     fn counted_until(&self, charged_at: UnixTime) -> Option<UnixTime> {

@@ -43,6 +43,18 @@ pub fn for_approval(identifier: &str) -> String {
     out
 }
 
+/// [`for_approval`] in at most `max_chars`. A long one keeps both ends, since a lookalike of a
+/// domain or a path differs at the end. No identifier can itself hold the `…` that marks the cut.
+pub fn shortened(identifier: &str, max_chars: usize) -> String {
+    let ascii = for_approval(identifier);
+    let head = max_chars * 3 / 5;
+    let tail_start = ascii.len().saturating_sub(max_chars.saturating_sub(head + 1));
+    match (ascii.get(..head), ascii.get(tail_start..)) {
+        (Some(head), Some(tail)) if ascii.len() > max_chars => format!("{head}…{tail}"),
+        _ => ascii,
+    }
+}
+
 /// `bytes` without the byte order mark that some editors put first.
 pub fn strip_bom(bytes: &[u8]) -> &[u8] {
     bytes.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(bytes)

@@ -23,7 +23,8 @@ pub struct Charter {
 }
 
 impl Charter {
-    const MAX_OPERATORS: usize = 32;
+    /// The most operators, and so the most signatures on an order.
+    pub const MAX_OPERATORS: usize = 32;
     const MAX_MEASUREMENTS: usize = 8;
 
     /// Refuses a charter under which nobody could act, or one operator could count twice.
@@ -124,6 +125,22 @@ impl Charter {
     pub fn retired_by(&self, next: &Self) -> Vec<&Hex> {
         let kept = &next.attestation.measurements;
         self.attestation.measurements.iter().filter(|it| !kept.contains(it)).collect()
+    }
+
+    /// Whether `next` distrusts some enclave that this charter trusts with the root key.
+    pub fn distrusts_more(&self, next: &Self) -> bool {
+        let (old, new) = (&self.attestation, &next.attestation);
+        let dropped = |old: &Option<Hex>, new: &Option<Hex>| old.is_some() && old != new;
+        let mut floors = old.snp.min_tcb.iter();
+        !self.retired_by(next).is_empty()
+            || dropped(&old.simulator_root, &new.simulator_root)
+            || dropped(&old.simulated_vendor_root, &new.simulated_vendor_root)
+            || (old.allow_debug && !new.allow_debug)
+            || (old.snp.allow_unchecked_memory && !new.snp.allow_unchecked_memory)
+            || old.snp.vmpl.unwrap_or_default() != new.snp.vmpl.unwrap_or_default()
+            || floors.any(|(generation, floor)| new.snp.min_tcb.get(generation) != Some(floor))
+            || old.tpm.attestation_keys.iter().any(|key| !new.tpm.attestation_keys.contains(key))
+            || (!old.tpm.pcrs.is_empty() && old.tpm.pcrs != new.tpm.pcrs)
     }
 
     /// Whether recovery shares dealt under this charter suit `next`.

@@ -43,7 +43,7 @@ fn random<const N: usize>() -> Result<[u8; N], Refusal> {
 fn from_json<T: serde::de::DeserializeOwned>(name: &'static str, text: &str) -> Result<T, Refusal> {
     use kcs_formats::json::{self, Numbers};
 
-    let value = json::parse(name, text.as_bytes(), 1 << 20, Numbers::SafeIntegers)?;
+    let value = json::parse(name, text.as_bytes(), 256 << 10, Numbers::SafeIntegers)?;
     serde_json::from_value(value)
         .map_err(|cause| Refusal::new(Code::Malformed, name, format!("{name}: {cause}")))
 }

@@ -49,6 +49,8 @@ impl OperatorSecret {
         let order = Order::parse(&signed.order)?;
         let share = match (&order.action, order.verify_target()?) {
             (Action::Restore { backup, .. }, Some(enclave)) => {
+                // Or a drill on another deployment could collect this one's shares.
+                order.expect_deployment(backup.dealing.deployment())?;
                 enclave.seal(SUBMITTED_SHARE, &backup.dealing.open_share(self)?)?
             }
             _ => Vec::new(),

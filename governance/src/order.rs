@@ -11,6 +11,8 @@ use crate::{
 };
 
 const VERSION: u32 = 1;
+/// One operator can order a freeze, and the ledger keeps it for ever.
+const MAX_FREEZE_BYTES: usize = 1 << 10;
 
 /// One act of the operators. It is carried out at most once.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -56,6 +58,9 @@ impl Order {
         if order.version != VERSION || order.id.0.len() != 32 {
             let message = "the order must have version 1 and an id of 32 bytes";
             return Err(Refusal::new(Code::Unsupported, "order", message));
+        } else if matches!(order.action, Action::Freeze {}) && text.len() > MAX_FREEZE_BYTES {
+            let message = format!("a freeze has at most {MAX_FREEZE_BYTES} bytes");
+            return Err(Refusal::new(Code::TooLarge, "order", message));
         }
         Ok(order)
     }

@@ -1,9 +1,10 @@
 //! Receipts: one signature for each entry of the ledger, and an inclusion proof for each record.
 
 use aws_lc_rs::signature::{ED25519, UnparsedPublicKey};
+use kcs_attestation::Statement;
 use kcs_formats::{Code, Digest, Refusal};
-use kcs_proto::ledger::{EntryHeader, Record, record};
-use kcs_proto::v1::Receipt;
+use kcs_proto::ledger::{EntryHeader, Record, change, record};
+use kcs_proto::v1::{Receipt, SealedVaultKey, Succession};
 use prost::Message;
 
 use crate::merkle::{self, Tree};
@@ -14,6 +15,51 @@ pub fn verify(receipt: &Receipt, receipt_key: &[u8]) -> Result<Facts, Refusal> {
     key.verify(&signed_hash(&receipt.entry_header).0, &receipt.signature)
         .map_err(|_| invalid("is not signed by the attested receipt key"))?;
     read(receipt)
+}
+
+/// Checks that the enclave, and not whoever passed it on, encrypted this vault key.
+///
+/// Anyone can encrypt a key of their own to a recipient. So one that gets the key through a wallet
+/// server must get the receipt too, [`verify`] it, and call this.
+pub fn expect_vault_key(receipt: &Receipt, sealed: &SealedVaultKey) -> Result<(), Refusal> {
+    let change = match Record::decode(receipt.record.as_slice()).ok().and_then(|record| record.body)
+    {
+        Some(record::Body::Operation(operation)) => operation.change.and_then(|change| change.kind),
+        _ => None,
+    };
+    match change {
+        Some(change::Kind::VaultUnlocked(it))
+            if it.sealed_key_hash == sealed_key_hash(sealed).0 =>
+        {
+            Ok(())
+        }
+        _ => Err(invalid("is not for this vault key")),
+    }
+}
+
+/// Checks that the receipt key `known`, of `known_epoch`, leads to the attested `statement`'s.
+///
+/// The chain breaks at a restore from a backup that is older than `known_epoch`.
+pub fn expect_succession(
+    (known_epoch, known): (u64, &[u8]),
+    successions: &[Succession],
+    statement: &Statement,
+) -> Result<(), Refusal> {
+    let (mut epoch, mut key) = (known_epoch, known);
+    for next in successions.iter().filter(|next| next.epoch > known_epoch) {
+        let signed = succession_hash(next.epoch, &next.receipt_key);
+        if UnparsedPublicKey::new(&ED25519, key).verify(&signed.0, &next.signature).is_ok() {
+            (epoch, key) = (next.epoch, &next.receipt_key);
+        }
+    }
+    if (epoch, key) == (statement.epoch, &statement.receipt_key) {
+        return Ok(());
+    }
+    let message = format!(
+        "the keys of epoch {} do not descend from those of epoch {known_epoch}",
+        statement.epoch
+    );
+    Err(Refusal::new(Code::CredentialInvalid, "epoch", message))
 }
 
 /// What a receipt says, if its parts fit together. It does not check the signature.
@@ -35,6 +81,7 @@ pub fn read(receipt: &Receipt) -> Result<Facts, Refusal> {
             .ok_or_else(|| invalid("has no policy hash"))?,
         rule,
         time: record.time,
+        epoch: header.epoch,
         log: header.log,
         sequence: header.sequence,
         index: receipt.index,
@@ -52,6 +99,8 @@ pub struct Facts {
     pub rule: String,
     /// The enclave's Unix time.
     pub time: u64,
+    /// The epoch whose receipt key signed it.
+    pub epoch: u64,
     /// Which chain: 0 is the control log, and the shards count from 1.
     pub log: u32,
     /// The entry's place in that chain.
@@ -95,6 +144,19 @@ impl<'a> Records<'a> {
 /// What the receipt key signs for an entry.
 pub fn signed_hash(entry_header: &[u8]) -> Digest {
     Digest::of_parts("kcs receipt", &[entry_header])
+}
+
+/// What the receipt key of the epoch before signs.
+pub fn succession_hash(epoch: u64, receipt_key: &[u8]) -> Digest {
+    Digest::of_parts("kcs succession", &[&epoch.to_be_bytes(), receipt_key])
+}
+
+/// What the record of a release says of the sealed key.
+pub fn sealed_key_hash(sealed: &SealedVaultKey) -> Digest {
+    Digest::of_parts(
+        "kcs sealed vault key",
+        &[&sealed.hpke_info(), &sealed.encapsulated_key, &sealed.ciphertext],
+    )
 }
 
 fn invalid(problem: &str) -> Refusal {

@@ -10,20 +10,20 @@ use zeroize::Zeroizing;
 
 use crate::{Charter, Inbox, OperatorKey, OperatorSecret, from_json, rejected, to_json};
 
-const DEALT_SHARE: &str = "kcs dealt share";
 pub(crate) const SUBMITTED_SHARE: &str = "kcs submitted share";
 
 /// All the shares of one secret. It is safe to publish, and every backup holds it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Dealing {
+    deployment: String,
     threshold: u8,
     shares: Vec<DealtShare>,
 }
 
 impl Dealing {
     /// Splits `secret` so that a quorum of the charter, and no fewer, can put it together.
-    pub fn deal(secret: &[u8], charter: &Charter) -> Result<Self, Refusal> {
+    pub fn deal(secret: &[u8], deployment: &str, charter: &Charter) -> Result<Self, Refusal> {
         let sharks = Sharks(charter.threshold);
         let shares =
             charter.operators.iter().zip(sharks.dealer(secret)).map(|(operator, share)| {
@@ -31,11 +31,20 @@ impl Dealing {
                 Ok(DealtShare {
                     name: operator.name.clone(),
                     operator: operator.key,
-                    sealed: Hex(operator.key.inbox.seal(DEALT_SHARE, &share)?),
+                    sealed: Hex(operator.key.inbox.seal(&dealt_for(deployment), &share)?),
                     commitment: commitment(&share),
                 })
             });
-        Ok(Self { threshold: charter.threshold, shares: shares.collect::<Result<_, Refusal>>()? })
+        Ok(Self {
+            deployment: deployment.to_owned(),
+            threshold: charter.threshold,
+            shares: shares.collect::<Result<_, Refusal>>()?,
+        })
+    }
+
+    /// Whose root key it shares. No share opens if this is changed.
+    pub fn deployment(&self) -> &str {
+        &self.deployment
     }
 
     /// Reads what [`Dealing::to_json`] wrote.
@@ -83,7 +92,7 @@ impl Dealing {
         let dealt = self.shares.iter().find(|dealt| dealt.operator == operator.public());
         let dealt = dealt
             .ok_or_else(|| rejected("foreign_share", "the backup has no share for this key"))?;
-        dealt.whole(operator.inbox.open(DEALT_SHARE, &dealt.sealed.0))
+        dealt.whole(operator.inbox.open(&dealt_for(&self.deployment), &dealt.sealed.0))
     }
 }
 
@@ -106,6 +115,10 @@ impl DealtShare {
             )
         })
     }
+}
+
+fn dealt_for(deployment: &str) -> String {
+    format!("kcs dealt share of {deployment}")
 }
 
 /// A share has as much entropy as the secret, so its hash gives nothing away.

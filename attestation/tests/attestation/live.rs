@@ -43,9 +43,7 @@ fn weak_expectations_accept_nobody() {
     assert_eq!(refusal(expecting(|e| e.measurements.clear())), "expectations");
     assert_eq!(refusal(expecting(|e| e.measurements.push(Hex(vec![0; 48])))), "expectations");
     assert_eq!(refusal(expecting(|e| e.measurements.push(Hex(vec![])))), "expectations");
-    let neither = expecting(|e| (e.deployment, e.policy_hashes) = (None, vec![]));
-    assert_eq!(refusal(neither), "expectations");
-    expecting(|e| e.deployment = None).unwrap();
+    assert_eq!(refusal(expecting(|e| e.deployment = None)), "expectations");
     expecting(|e| e.policy_hashes.clear()).unwrap();
 }
 

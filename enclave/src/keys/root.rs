@@ -1,5 +1,6 @@
 //! The root keys. The platform seals the latest, and the latest opens all before it.
 
+use aws_lc_rs::hmac;
 use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
 use kcs_attestation::Hex;
 use kcs_formats::{Digest, Refusal};
@@ -9,8 +10,6 @@ use zeroize::Zeroizing;
 
 use super::{Cipher, KeyError, Secret, header, split_header};
 use crate::platform::{Platform, PlatformError};
-
-const HANDOVER: &str = "kcs handover";
 
 /// Each rotation adds a generation. The first is number 1.
 #[derive(Clone)]
@@ -102,8 +101,8 @@ impl LatestRoot {
         platform.unseal(sealed).await.map(Self)
     }
 
-    pub(crate) fn deal(&self, charter: &Charter) -> Result<Dealing, Refusal> {
-        Dealing::deal(&self.0, charter)
+    pub(crate) fn deal(&self, deployment: Digest, charter: &Charter) -> Result<Dealing, Refusal> {
+        Dealing::deal(&self.0, &deployment.to_string(), charter)
     }
 
     pub(crate) fn recover(
@@ -114,22 +113,45 @@ impl LatestRoot {
         dealing.recover(order, inbox).map(Self)
     }
 
-    pub(crate) fn hand_over(&self, successor: InboxKey) -> Result<Vec<u8>, Refusal> {
-        successor.seal(HANDOVER, &self.0)
+    /// It opens only under the same order, which the successor cannot otherwise tell from a forgery.
+    pub(crate) fn hand_over(&self, order: Digest, successor: InboxKey) -> Result<Vec<u8>, Refusal> {
+        successor.seal(&format!("kcs handover {order}"), &self.0)
     }
 
-    pub(crate) fn take_over(ciphertext: &[u8], inbox: &Inbox) -> Result<Self, Refusal> {
-        let key = inbox.open(HANDOVER, ciphertext).map(Self);
-        key.ok_or_else(|| rejected("parcel", "the parcel is not for this enclave"))
+    /// Shows that a holder of this key made `sealed_copy`.
+    pub(crate) fn vouch_for(&self, sealed_copy: &[u8]) -> hmac::Tag {
+        hmac::sign(&self.voucher(), sealed_copy)
+    }
+
+    pub(crate) fn has_vouched_for(&self, sealed_copy: &[u8], tag: &[u8]) -> bool {
+        hmac::verify(&self.voucher(), sealed_copy, tag).is_ok()
+    }
+
+    fn voucher(&self) -> hmac::Key {
+        let key = Zeroizing::new(Digest::of_parts("kcs sealed copy", &[&self.0]).0);
+        hmac::Key::new(hmac::HMAC_SHA256, key.as_slice())
+    }
+
+    pub(crate) fn take_over(
+        order: Digest,
+        ciphertext: &[u8],
+        inbox: &Inbox,
+    ) -> Result<Self, Refusal> {
+        let key = inbox.open(&format!("kcs handover {order}"), ciphertext).map(Self);
+        key.ok_or_else(|| rejected("parcel", "the parcel is not for this enclave and this order"))
     }
 }
 
-/// Signs the headers of the ledger's entries, and nothing else.
+/// Signs the headers of the ledger's entries, and its own successor.
 pub(crate) struct ReceiptKey(Ed25519KeyPair);
 
 impl ReceiptKey {
     pub(crate) fn public(&self) -> Vec<u8> {
         self.0.public_key().as_ref().to_vec()
+    }
+
+    pub(crate) fn sign_successor(&self, epoch: u64, receipt_key: &[u8]) -> Vec<u8> {
+        self.0.sign(&receipt::succession_hash(epoch, receipt_key).0).as_ref().to_vec()
     }
 
     pub(crate) fn sign(&self, entry_header: &[u8]) -> Vec<u8> {

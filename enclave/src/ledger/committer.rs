@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 
 use kcs_formats::{Digest, UnixTime};
 use kcs_governance::receipt::Records;
-use kcs_proto::ledger::StoredReply;
+use kcs_proto::ledger::{Epoch, StoredReply};
 use kcs_proto::link::{Reply, Secret};
 use kcs_proto::v1::Receipt;
 use prost::Message;
@@ -134,14 +134,16 @@ pub(crate) struct CommitKeys {
     log: Cipher,
     replies: Cipher,
     receipts: ReceiptKey,
+    epoch: u64,
 }
 
 impl CommitKeys {
-    pub(crate) fn new(roots: Arc<RootKeys>, epoch_generation: u32) -> Result<Self, KeyError> {
+    pub(crate) fn new(roots: Arc<RootKeys>, epoch: &Epoch) -> Result<Self, KeyError> {
         Ok(Self {
             log: roots.cipher(LOG_CIPHER, roots.generation())?,
             replies: roots.cipher(REPLY_CIPHER, roots.generation())?,
-            receipts: roots.receipt_key(epoch_generation)?,
+            receipts: roots.receipt_key(epoch.generation)?,
+            epoch: epoch.number,
             roots,
         })
     }
@@ -155,7 +157,7 @@ impl CommitKeys {
         blobs: &mut Blobs,
     ) -> Result<Vec<(oneshot::Sender<Receipt>, Receipt)>, Fault> {
         let tree = Records::new(&records);
-        let (entry, header) = log.extend(&self.log, &records, tree.root(), now)?;
+        let (entry, header) = log.extend(&self.log, &records, tree.root(), self.epoch, now)?;
         blobs.entries.push(entry);
         let (signature, mut receipts) = (self.receipts.sign(&header), Vec::new());
         for Waiter { index, sender, kept } in waiters {

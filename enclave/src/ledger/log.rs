@@ -31,6 +31,7 @@ impl Log {
         cipher: &Cipher,
         records: &[Vec<u8>],
         records_root: Digest,
+        epoch: u64,
         time: UnixTime,
     ) -> Result<(link::Entry, Vec<u8>), Fault> {
         self.sequence += 1;
@@ -41,6 +42,7 @@ impl Log {
             previous: self.head.0.to_vec(),
             time: time.0,
             records_root: records_root.0.to_vec(),
+            epoch,
         };
         let entry = Entry { header: header.encode_to_vec(), records: records.to_vec() };
         self.head = Digest::of(&entry.header);

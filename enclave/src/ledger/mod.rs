@@ -98,7 +98,10 @@ impl Ledger {
         let open = || {
             let stored =
                 StoredReply::decode(cipher.open(&answer.reply_id, &blob).ok()?.as_slice()).ok()?;
-            Some(Recorded((T::decode(stored.reply.as_slice()).ok()?, stored.receipt?)))
+            // The cipher alone is not enough: a retired image knows the earlier keys.
+            let reply =
+                Some(stored.reply).filter(|reply| Digest::of(reply) == answer.reply_hash)?;
+            Some(Recorded((T::decode(reply.as_slice()).ok()?, stored.receipt?)))
         };
         open().ok_or_else(|| {
             let message = "the request was carried out, but the store has lost its reply";

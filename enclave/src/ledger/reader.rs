@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use kcs_formats::Digest;
 use kcs_proto::ledger::Anchor;
-use kcs_proto::link::ReadEntries;
+use kcs_proto::link::{Entry, ReadEntries};
 
 use super::backend::Store;
 use super::log::{OpenEntry, open_entry};
@@ -21,7 +21,8 @@ pub(crate) struct LogReader {
     head: Vec<u8>,
     /// The last entry that was fetched.
     fetched: ReadEntries,
-    page: VecDeque<OpenEntry>,
+    /// Opened only when needed: an export must not trip over entries under a later root key.
+    page: VecDeque<Entry>,
 }
 
 impl LogReader {
@@ -48,7 +49,8 @@ impl LogReader {
         let named = if self.sequence + 1 == self.anchor.sequence {
             Some(self.anchor.head.clone())
         } else {
-            self.peek().await?.map(|next| next.header.previous.clone())
+            let next = self.peek().await?.cloned();
+            next.map(|next| self.open(next)).transpose()?.map(|next| next.header.previous)
         };
         match rivals.into_iter().find(|rival| Some(&rival.stored.hash) == named.as_ref()) {
             Some(winner) => self.adopt(winner).map(Some),
@@ -78,24 +80,28 @@ impl LogReader {
 
     async fn rivals(&mut self) -> Result<Vec<OpenEntry>, Fault> {
         let (mut rivals, position) = (Vec::new(), self.sequence + 1);
-        while self.peek().await?.is_some_and(|entry| entry.header.sequence == position) {
-            rivals.extend(self.page.pop_front());
+        while self.peek().await?.is_some_and(|entry| entry.sequence == position) {
+            rivals.extend(self.page.pop_front().map(|entry| self.open(entry)).transpose()?);
         }
         Ok(rivals)
     }
 
-    async fn peek(&mut self) -> Result<Option<&OpenEntry>, Fault> {
+    async fn peek(&mut self) -> Result<Option<&Entry>, Fault> {
         if self.page.is_empty() {
             for stored in self.store.entries(self.fetched.clone()).await? {
-                let ReadEntries { log, after_sequence, after_hash } = &mut self.fetched;
+                let ReadEntries { after_sequence, after_hash, .. } = &mut self.fetched;
                 if (stored.sequence, &stored.hash) <= (*after_sequence, after_hash) {
                     return Err(self.altered("came out of order"));
                 }
                 (*after_sequence, *after_hash) = (stored.sequence, stored.hash.clone());
-                self.page.push_back(open_entry(&self.cipher, *log, stored)?);
+                self.page.push_back(stored);
             }
         }
         Ok(self.page.front())
+    }
+
+    fn open(&self, stored: Entry) -> Result<OpenEntry, Fault> {
+        open_entry(&self.cipher, self.fetched.log, stored)
     }
 
     fn altered(&self, problem: &'static str) -> Fault {

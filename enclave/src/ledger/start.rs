@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use kcs_formats::{Digest, UnixTime};
-use kcs_proto::ledger::Record;
+use kcs_proto::ledger::{Epoch, Record};
 use prost::Message;
 
 use super::backend::Backend;
@@ -146,7 +146,12 @@ impl Start {
         secrets: Secrets,
     ) -> Result<(Ledger, Committer), Fault> {
         let (Self { roots, backend, clock }, secrets) = (self, Arc::new(secrets));
-        let keys = CommitKeys::new(roots, control.government.epoch.generation.max(1))?;
+        // An empty ledger has no epoch until its first decree, which brings keys of its own.
+        let epoch = &control.government.epoch;
+        let keys = CommitKeys::new(
+            roots,
+            &Epoch { generation: epoch.generation.max(1), ..epoch.clone() },
+        )?;
         let committer = Committer::new(logs, keys, secrets.clone(), backend.clone(), clock.clone());
         let ledger = Ledger {
             control: Mutex::new(control),

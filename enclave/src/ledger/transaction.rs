@@ -85,12 +85,14 @@ impl Transaction<'_> {
         let mut kept = None;
         if let Some(request_id_hash) = request_id_hash {
             let (id, keep_until) = (Digest(keys::random()?), self.now.plus(RETRY_SECONDS));
+            let reply = reply.encode_to_vec();
             operation.answer = Some(Answer {
+                reply_hash: Digest::of(&reply).0.to_vec(),
                 request_id_hash: request_id_hash.0.to_vec(),
                 reply_id: id.0.to_vec(),
                 keep_until: keep_until.0,
             });
-            kept = Some(KeptReply { id, keep_until, reply: reply.encode_to_vec() });
+            kept = Some(KeptReply { id, keep_until, reply });
         }
         let record = new_record(record::Body::Operation(operation), self.now)?;
         let claim = match self.claim {

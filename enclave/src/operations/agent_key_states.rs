@@ -22,8 +22,8 @@ pub(crate) struct ChangeKeyState<R> {
 
 impl<R: StateChange> Operation for ChangeKeyState<R> {
     type Request = R;
-    /// The key as it is now.
-    type Plan = v1::AgentKey;
+    /// The key as it is now, and the wallet's count of stops.
+    type Plan = (v1::AgentKey, u64);
 
     const ROLE: Role = Role::AgentKeys;
     const ACTION: Action = R::ACTION;
@@ -36,27 +36,31 @@ impl<R: StateChange> Operation for ChangeKeyState<R> {
         Ok(Self { kid: request.into_kid(), request: PhantomData })
     }
 
-    fn check(&self, wallet: &Wallet, _: &Context<'_>) -> Result<v1::AgentKey, Refusal> {
+    fn check(&self, wallet: &Wallet, _: &Context<'_>) -> Result<Self::Plan, Refusal> {
         let key = wallet.agent_key(&self.kid)?;
         if key.state() == AgentKeyState::Destroyed && R::TARGET != AgentKeyState::Destroyed {
             key.active()?;
         }
-        Ok(key.view())
+        Ok((key.view(), wallet.stops))
     }
 
-    fn facts<'a>(&'a self, key: &'a v1::AgentKey) -> Facts<'a> {
+    fn facts<'a>(&'a self, (key, _): &'a Self::Plan) -> Facts<'a> {
         Facts { key_imported: Some(key.imported), ..Facts::default() }
     }
 
-    fn prompt(&self, key: &v1::AgentKey) -> Prompt {
+    fn prompt(&self, (key, stops): &Self::Plan) -> Prompt {
         let (action_type, title, effect) = R::PROMPT;
         let summary = format!("Key {} and the mandates that name it {effect}.", key.thumbprint);
-        Prompt::new(action_type, wording(title, summary), json!({"thumbprint": key.thumbprint}))
+        Prompt::new(
+            action_type,
+            wording(title, summary),
+            json!({"thumbprint": key.thumbprint, "stops": stops}),
+        )
     }
 
     fn perform(
         self,
-        key: v1::AgentKey,
+        (key, _): Self::Plan,
         _: &Wallet,
         _: &Context<'_>,
         _: &mut Authorized,

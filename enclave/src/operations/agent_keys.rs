@@ -120,7 +120,11 @@ impl Operation for ImportAgentKey {
 }
 
 fn has_room(wallet: &Wallet, context: &Context<'_>) -> Result<(), Refusal> {
-    within_quota("agent_keys", wallet.agent_keys.len(), context.tenant.quotas.agent_keys_per_wallet)
+    within_quota(
+        "agent_keys",
+        wallet.keys_under_quota(),
+        context.tenant.quotas.agent_keys_per_wallet,
+    )
 }
 
 fn add(

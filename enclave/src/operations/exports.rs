@@ -1,20 +1,23 @@
 //! Backups and audit exports. Each is of one moment, and calls go on while it is sent.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use kcs_formats::{Code, Refusal};
+use kcs_formats::{Code, Digest, Refusal};
 use kcs_governance::{Proof, audit, backup};
 use kcs_proto::ledger::backup_part::Kind;
 use kcs_proto::ledger::{BackupEntry, BackupManifest, BackupSecret};
 use kcs_proto::link::Entry;
+use prost::Message;
 use tokio::sync::mpsc::Sender;
 
 use crate::Enclave;
-use crate::keys::{Secrets, random};
+use crate::keys::{Cipher, KeyError, RootKeys, Secrets, random};
 use crate::ledger::Anchors;
 use crate::regime::Regime;
 
 const CHUNK_BYTES: usize = 256 << 10;
+const MAX_STALL: Duration = Duration::from_secs(60);
 
 pub(crate) async fn backup(
     enclave: &Enclave,
@@ -34,7 +37,7 @@ pub(crate) async fn backup(
         writer.add(Kind::Secret(BackupSecret { address: address.0.to_vec(), wrapped }));
         send_bytes(out, writer.take(CHUNK_BYTES).unwrap_or_default()).await?;
     }
-    let manifest = BackupManifest {
+    let mut manifest = BackupManifest {
         deployment: enclave.deployment.to_string(),
         epoch: government.epoch.number,
         time: enclave.machine.clock.now().0,
@@ -42,8 +45,18 @@ pub(crate) async fn backup(
         dealing: government.generation.dealing.clone(),
         earlier_roots: roots.sealed_earlier()?,
         anchors,
+        seal: Vec::new(),
     };
+    manifest.seal =
+        manifest_cipher(roots)?.seal(&Digest::of(manifest.encode_to_vec()), Vec::new())?;
     send_bytes(out, writer.finish(manifest)).await
+}
+
+/// Whether the manifest is as [`backup`] wrote it. Each anchor is authentic alone, so without this
+/// anyone could splice one backup's log into another, or change its date.
+pub(crate) fn is_sealed(manifest: &BackupManifest, roots: &RootKeys) -> Result<bool, KeyError> {
+    let unsealed = BackupManifest { seal: Vec::new(), ..manifest.clone() };
+    Ok(manifest_cipher(roots)?.open(&Digest::of(unsealed.encode_to_vec()), &manifest.seal).is_ok())
 }
 
 pub(crate) async fn audit(
@@ -78,6 +91,10 @@ async fn moment<T>(
     Ok((enclave.current_regime(), anchors, secrets))
 }
 
+fn manifest_cipher(roots: &RootKeys) -> Result<Cipher, KeyError> {
+    roots.cipher("backup manifest", roots.generation())
+}
+
 async fn send_bytes(out: &Sender<Result<Vec<u8>, Refusal>>, bytes: Vec<u8>) -> Result<(), Refusal> {
     for chunk in bytes.chunks(4 * CHUNK_BYTES) {
         send(out, chunk.to_vec()).await?;
@@ -86,6 +103,6 @@ async fn send_bytes(out: &Sender<Result<Vec<u8>, Refusal>>, bytes: Vec<u8>) -> R
 }
 
 async fn send<T>(out: &Sender<Result<T, Refusal>>, item: T) -> Result<(), Refusal> {
-    let sent = out.send(Ok(item)).await;
-    sent.map_err(|_| Refusal::new(Code::Unavailable, "export", "the caller has gone"))
+    let sent = out.send_timeout(Ok(item), MAX_STALL).await;
+    sent.map_err(|_| Refusal::new(Code::Unavailable, "export", "the caller stopped reading"))
 }

@@ -83,6 +83,7 @@ impl Operation for IssueMandate {
         let details = json!({
             "pwmaIntentHash": grant.intent_hash().to_string(),
             "agentKey": grant.holder().to_base64url(),
+            "mandateExpiresAt": grant.expires_at().to_string(),
         });
         Prompt {
             agent: Some(grant.agent_id().to_owned()),
@@ -156,7 +157,7 @@ impl Operation for MintCapability {
         let permit = self.mandate.permit(&self.action, &self.audience, merchant, lifetime, now)?;
         lineage.iter().try_for_each(|mandate| mandate.has_room_for(permit.amount(), now))?;
         Ok(CapabilityPlan {
-            spent: wallet.spending.recent(permit.amount().currency, now),
+            spent: wallet.spending.recent(permit.amount().currency, now)?,
             key_imported: wallet.agent_key_by_thumbprint(self.mandate.holder())?.imported,
             permit,
         })

@@ -1,6 +1,7 @@
 //! Making vault keys, and releasing them.
 
 use kcs_formats::Refusal;
+use kcs_governance::receipt::sealed_key_hash;
 use kcs_policies::{Operation as Action, Role};
 use kcs_proto::ledger::{VaultCreated, VaultUnlocked, change};
 use kcs_proto::v1::{self, CreateVaultRequest, SealedVaultKey, UnlockVaultRequest};
@@ -105,7 +106,9 @@ impl Operation for UnlockVault {
     ) -> Result<Effect<SealedVaultKey>, Refusal> {
         let (vault, recipient) = (wallet.vault(&self.name)?, wallet.recipient(&self.recipient)?);
         let reply = authorized.keychain.release_vault_key(wallet, vault, recipient, authorized)?;
-        let unlocked = VaultUnlocked { name: self.name, recipient: self.recipient };
+        let sealed_key_hash = sealed_key_hash(&reply).0.to_vec();
+        let unlocked =
+            VaultUnlocked { name: self.name, recipient: self.recipient, sealed_key_hash };
         Ok(Effect { reply, change: Some(change::Kind::VaultUnlocked(unlocked)) })
     }
 }

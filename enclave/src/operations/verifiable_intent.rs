@@ -7,6 +7,7 @@ use kcs_proto::ledger::{ViPaymentSigned, change};
 use kcs_proto::v1::{SignViPaymentRequest, ViPayment};
 use serde_json::json;
 
+use super::within_quota;
 use crate::keys::random;
 use crate::road::{Authorized, Context, Effect, Operation};
 use crate::state::{Wallet, stored_amount};
@@ -50,7 +51,11 @@ impl Operation for SignViPayment {
         wallet.spending.check_not_void(self.issued_at)?;
         let counter = (permit.counter_key(), permit.keep_until());
         wallet.spending.check_counter(counter, permit.limits(), permit.amount(), context.now)?;
-        let spent = wallet.spending.recent(permit.amount().currency, context.now);
+        if !wallet.spending.is_counting(&permit.counter_key()) {
+            let max = context.tenant.quotas.mandates_per_wallet;
+            within_quota("live_mandates", wallet.spending.live_mandates(), max)?;
+        }
+        let spent = wallet.spending.recent(permit.amount().currency, context.now)?;
         Ok(PaymentPlan { spent, key_imported: key.imported })
     }
 

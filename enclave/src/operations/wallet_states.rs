@@ -21,7 +21,8 @@ pub(crate) struct SetFrozen<R, const FROZEN: bool>(PhantomData<R>);
 
 impl<R: WalletRequest<Reply = v1::Wallet>, const FROZEN: bool> Operation for SetFrozen<R, FROZEN> {
     type Request = R;
-    type Plan = ();
+    /// The wallet's count of stops.
+    type Plan = u64;
 
     const ROLE: Role = Role::Wallets;
     const ACTION: Action = if FROZEN { Action::FreezeWallet } else { Action::ThawWallet };
@@ -30,8 +31,8 @@ impl<R: WalletRequest<Reply = v1::Wallet>, const FROZEN: bool> Operation for Set
         Ok(Self(PhantomData))
     }
 
-    fn check(&self, _: &Wallet, _: &Context<'_>) -> Result<(), Refusal> {
-        Ok(())
+    fn check(&self, wallet: &Wallet, _: &Context<'_>) -> Result<u64, Refusal> {
+        Ok(wallet.stops)
     }
 
     /// A freeze only takes authority away, and an owner who needs one may have lost their device.
@@ -39,18 +40,18 @@ impl<R: WalletRequest<Reply = v1::Wallet>, const FROZEN: bool> Operation for Set
         !FROZEN
     }
 
-    fn prompt(&self, (): &()) -> Prompt {
+    fn prompt(&self, stops: &u64) -> Prompt {
         let (action_type, title, summary) = if FROZEN {
             ("kcs.wallet.freeze", "Freeze your wallet", "No agent can spend until you thaw it.")
         } else {
             ("kcs.wallet.thaw", "Thaw your wallet", "Agents can spend again under their mandates.")
         };
-        Prompt::new(action_type, wording(title, summary), json!({}))
+        Prompt::new(action_type, wording(title, summary), json!({"stops": stops}))
     }
 
     fn perform(
         self,
-        (): (),
+        _: u64,
         wallet: &Wallet,
         _: &Context<'_>,
         _: &mut Authorized,

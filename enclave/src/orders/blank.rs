@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use kcs_attestation::Statement;
-use kcs_formats::Refusal;
+use kcs_formats::{Digest, Refusal};
 use kcs_governance::{Action, Inbox, NO_DEPLOYMENT, Order, PolicyRef, rejected};
 use kcs_policies::Files;
 use kcs_proto::v1::{SignedOrder, Submission, SubmitResponse};
@@ -96,7 +96,14 @@ impl Blank {
             }
             Action::Handover { policy, .. } => {
                 policy.charter.authorize(&signed)?;
-                handover::receive(self, &order, policy, submission.parcel).await
+                handover::receive(
+                    self,
+                    &order,
+                    Digest::of(&signed.order),
+                    policy,
+                    submission.parcel,
+                )
+                .await
             }
             _ => restore::restore(self, &order, signed, submission.policy, backup).await,
         }

@@ -1,10 +1,11 @@
 //! A decree in the making. Dropping it changes nothing.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use kcs_attestation::Statement;
 use kcs_formats::{Code, Refusal, UnixTime};
-use kcs_governance::{Charter, Proof, rejected};
+use kcs_governance::{Charter, Order, Proof, rejected};
 use kcs_policies::Bundle;
 use kcs_proto::ledger::{Decree, Epoch, Generation, IssuerKey, TenantKeys};
 use kcs_proto::v1::SignedOrder;
@@ -46,8 +47,10 @@ impl<'a> Draft<'a> {
         before: Government,
         policy: Arc<Bundle>,
         keychain: Keychain,
-        order: SignedOrder,
+        mut order: SignedOrder,
     ) -> Self {
+        // Nobody has signed or bounded these, and they have no further use.
+        order.signatures.iter_mut().for_each(|signature| signature.share.clear());
         let decree = Decree { order: Some(order), ..Decree::default() };
         Self { machine, regime: None, before, policy, keychain, sealed: Vec::new(), decree }
     }
@@ -77,22 +80,21 @@ impl<'a> Draft<'a> {
         self.begin_epoch(1)
     }
 
-    /// `policy` is a later revision than the backup's, if the operators gave one.
-    pub(super) async fn restore(
-        &mut self,
-        policy: Option<Arc<Bundle>>,
-        epoch: u64,
-    ) -> Result<(), Refusal> {
-        policy.map_or(Ok(()), |policy| self.set_policy(policy))?;
+    /// `revised` says whether the draft's policy is a later revision than the backup's.
+    pub(super) async fn restore(&mut self, order: &Order, revised: bool) -> Result<(), Refusal> {
+        if revised {
+            self.set_policy(self.policy.clone())?;
+        }
+        self.decree.voids_orders_before = order.issued_at;
         self.new_generation().await?;
-        self.begin_epoch(epoch)
+        self.begin_epoch(order.epoch)
     }
 
     pub(super) async fn change_policy(&mut self, policy: Arc<Bundle>) -> Result<(), Refusal> {
         let old = self.charter()?;
         self.set_policy(policy)?;
         let new = self.charter()?;
-        if !old.retired_by(&new).is_empty() {
+        if old.distrusts_more(&new) {
             self.new_generation().await?;
             return self.begin_epoch(self.before.epoch.number.saturating_add(1));
         } else if !old.has_quorum_of(&new) {
@@ -154,7 +156,7 @@ impl<'a> Draft<'a> {
         government.apply(self.decree.clone())?;
 
         let roots = self.keychain.roots.clone();
-        let keys = CommitKeys::new(roots.clone(), government.epoch.generation)?;
+        let keys = CommitKeys::new(roots.clone(), &government.epoch)?;
         let mut regime =
             Regime::new(government, self.policy, self.keychain, &self.machine.clock, self.regime)?;
         let amendment = Amendment {
@@ -171,12 +173,18 @@ impl<'a> Draft<'a> {
             return Err(rejected("key_storage", "key_storage is \"platform\", which needs a TPM"));
         }
         (self.decree.policy, self.policy) = (policy.files().clone(), policy);
+        self.decree.revision = self.charter()?.revision;
         Ok(())
     }
 
     async fn publish_generation(&mut self) -> Result<(), Refusal> {
         let roots = &self.keychain.roots;
-        let dealing = roots.latest().deal(&self.charter()?)?.to_json()?;
+        let genesis_policy =
+            if roots.generation() == 1 { self.policy.hash() } else { self.before.genesis_policy };
+        let dealing = roots
+            .latest()
+            .deal(roots.deployment_id(genesis_policy)?, &self.charter()?)?
+            .to_json()?;
         self.decree.generation = Some(Generation { number: roots.generation(), dealing });
         self.sealed = vec![self.seal().await?];
         Ok(())
@@ -187,11 +195,20 @@ impl<'a> Draft<'a> {
         let generation = self.keychain.roots.generation();
         let (service_ca, key) = Identity::new_ca(&mut self.keychain)?;
         let receipt_key = self.keychain.roots.receipt_key(generation)?.public();
-        self.decree.epoch =
-            Some(Epoch { number, generation, service_ca, service_ca_key: Some(key), receipt_key });
+        let succession = match self.before.epoch.generation {
+            0 => Vec::new(),
+            before => self.keychain.roots.receipt_key(before)?.sign_successor(number, &receipt_key),
+        };
+        self.decree.epoch = Some(Epoch {
+            succession,
+            number,
+            generation,
+            service_ca,
+            service_ca_key: Some(key),
+            receipt_key,
+        });
 
-        let mut tenants: std::collections::BTreeSet<_> =
-            self.before.tenants.keys().cloned().collect();
+        let mut tenants: BTreeSet<_> = self.before.tenants.keys().cloned().collect();
         tenants.extend(self.policy.tenants().map(|tenant| tenant.id.clone()));
         tenants.iter().try_for_each(|tenant| self.rotate_issuer(tenant, &[], UnixTime(0)))
     }

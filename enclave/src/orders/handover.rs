@@ -6,14 +6,14 @@ use kcs_proto::v1::{Parcel, SignedOrder, SubmitResponse};
 
 use super::blank::Blank;
 use super::draft::Draft;
-use super::enact;
+use super::{enact, standing};
 use crate::Enclave;
 use crate::keys::LatestRoot;
 use crate::regime::Regime;
 
 /// This image's copy, and those of the images that it came from or will go to.
 const MAX_SEALED_COPIES: usize = 8;
-const MAX_SEALED_BYTES: usize = 64 << 10;
+const VOUCHER_BYTES: usize = 32;
 
 /// The running enclave's side.
 pub(super) struct Sending<'a> {
@@ -38,20 +38,34 @@ impl Sending<'_> {
         }
         let successor =
             order.verify_target()?.ok_or_else(|| rejected("target", "no enclave is named"))?;
-        let mut draft = Draft::amending(&enclave.machine, regime, sealed, signed);
-        if successors_copy.len() > MAX_SEALED_BYTES {
-            let message = format!("sealed_root is over the limit of {MAX_SEALED_BYTES} bytes");
-            return Err(Refusal::new(Code::TooLarge, "sealed_root", message));
-        } else if !successors_copy.is_empty() {
-            draft.add_sealed(successors_copy, MAX_SEALED_COPIES);
-            return enact(enclave, draft, sealed).await;
+        let (root, order_hash) = (regime.keychain.roots.latest(), Digest::of(&signed.order));
+        let mut repeated = regime.government.has_carried_out(&signed);
+        let (mut draft, mut parcel) =
+            (Draft::amending(&enclave.machine, regime, sealed, signed), None);
+        if successors_copy.is_empty() {
+            let ciphertext = root.hand_over(order_hash, successor)?;
+            let statement = regime.statement(enclave, order.id.0.clone(), subject(&ciphertext));
+            let proof = Proof::from(enclave.machine.attest(&statement).await?).to_json()?;
+            parcel = Some(Parcel { ciphertext, proof });
+        } else {
+            let copy = successors_copy.split_last_chunk::<VOUCHER_BYTES>();
+            let (copy, _) =
+                copy.filter(|(copy, tag)| root.has_vouched_for(copy, *tag)).ok_or_else(|| {
+                    rejected(
+                        "sealed_root",
+                        "that is no copy of the current root key; submit the order anew",
+                    )
+                })?;
+            repeated = sealed.iter().any(|kept| kept == copy);
+            draft.add_sealed(copy.to_vec(), MAX_SEALED_COPIES);
         }
-
-        let ciphertext = regime.keychain.roots.latest().hand_over(successor)?;
-        let statement = regime.statement(enclave, order.id.0.clone(), subject(&ciphertext));
-        let proof = Proof::from(enclave.machine.attest(&statement).await?).to_json()?;
-        let recorded = enact(enclave, draft, sealed).await?;
-        Ok(SubmitResponse { parcel: Some(Parcel { ciphertext, proof }), ..recorded })
+        let response = if repeated {
+            enclave.ledger.settle().await?;
+            standing(enclave, regime)
+        } else {
+            enact(enclave, draft, sealed).await?
+        };
+        Ok(SubmitResponse { parcel, ..response })
     }
 }
 
@@ -59,6 +73,7 @@ impl Sending<'_> {
 pub(super) async fn receive(
     blank: &Blank,
     order: &Order,
+    order_hash: Digest,
     policy: &PolicyRef,
     parcel: Option<Parcel>,
 ) -> Result<SubmitResponse, Refusal> {
@@ -71,14 +86,15 @@ pub(super) async fn receive(
     if statement.subject != subject(&parcel.ciphertext) || statement.policy_hash != policy.hash {
         return Err(rejected("parcel", "the sender attested another parcel or another policy"));
     }
-    let root = LatestRoot::take_over(&parcel.ciphertext, &blank.inbox)?;
+    let root = LatestRoot::take_over(order_hash, &parcel.ciphertext, &blank.inbox)?;
     let sealed = root.seal(&*machine.platform, &approved.measurements).await;
+    let sealed =
+        sealed.map_err(|cause| Refusal::new(Code::Internal, "platform", cause.to_string()))?;
     Ok(SubmitResponse {
         deployment: statement.deployment.clone(),
         epoch: statement.epoch,
         policy_hash: policy.hash.clone(),
-        sealed_root: sealed
-            .map_err(|cause| Refusal::new(Code::Internal, "platform", cause.to_string()))?,
+        sealed_root: [&sealed, root.vouch_for(&sealed).as_ref()].concat(),
         ..SubmitResponse::default()
     })
 }

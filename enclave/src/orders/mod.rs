@@ -11,7 +11,7 @@ use std::sync::{Arc, PoisonError};
 
 use kcs_formats::text::quoted;
 use kcs_formats::{Code, Refusal};
-use kcs_governance::{Action, Order, PolicyRef, rejected};
+use kcs_governance::{Action, Charter, Order, PolicyRef, rejected};
 use kcs_policies::{Bundle, Files};
 use kcs_proto::v1::{SignedOrder, Submission, SubmitResponse};
 
@@ -88,9 +88,12 @@ pub(crate) async fn submit(
 fn authorize(enclave: &Enclave, regime: &Regime, signed: &SignedOrder) -> Result<Order, Refusal> {
     let order = Order::parse(&signed.order)?;
     order.expect_deployment(&enclave.deployment.to_string())?;
-    if regime.government.has_carried_out(&order) && !matches!(order.action, Action::Handover { .. })
+    if regime.government.has_carried_out(signed) && !matches!(order.action, Action::Handover { .. })
     {
         return Err(rejected("replay", "the order has already been carried out"));
+    }
+    if order.issued_at < regime.government.orders_void_before {
+        return Err(rejected("epoch", "the order is from before the last restore; make a new one"));
     }
     let epoch = regime.government.epoch.number;
     if order.action.policy().is_none() && order.epoch != epoch {
@@ -110,12 +113,7 @@ async fn enact(
     sealed: &mut Vec<Vec<u8>>,
 ) -> Result<SubmitResponse, Refusal> {
     let (next, amendment, now_sealed) = draft.finish()?;
-    let response = SubmitResponse {
-        deployment: enclave.deployment.to_string(),
-        epoch: next.government.epoch.number,
-        policy_hash: next.policy.hash().to_string(),
-        ..SubmitResponse::default()
-    };
+    let response = standing(enclave, &next);
     let committing = {
         let mut regime = enclave.regime.write().unwrap_or_else(PoisonError::into_inner);
         let committing = enclave.ledger.amend(amendment)?;
@@ -132,11 +130,25 @@ async fn enact(
     Ok(SubmitResponse { receipt: Some(receipt), ..response })
 }
 
+fn standing(enclave: &Enclave, regime: &Regime) -> SubmitResponse {
+    SubmitResponse {
+        deployment: enclave.deployment.to_string(),
+        epoch: regime.government.epoch.number,
+        policy_hash: regime.policy.hash().to_string(),
+        ..SubmitResponse::default()
+    }
+}
+
 fn signed_order(submission: &mut Submission) -> Result<SignedOrder, Refusal> {
-    submission
-        .order
-        .take()
-        .ok_or_else(|| Refusal::new(Code::Malformed, "order", "order is missing"))
+    match submission.order.take() {
+        Some(signed) if signed.signatures.len() <= Charter::MAX_OPERATORS => Ok(signed),
+        Some(_) => Err(Refusal::new(
+            Code::TooLarge,
+            "signatures",
+            "there are more signatures than operators",
+        )),
+        None => Err(Refusal::new(Code::Malformed, "order", "order is missing")),
+    }
 }
 
 /// The bundle that the operators signed for.

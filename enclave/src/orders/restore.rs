@@ -5,7 +5,7 @@ use std::sync::Arc;
 use kcs_formats::Refusal;
 use kcs_governance::backup::{Reader, Summary};
 use kcs_governance::{Action, Order, rejected};
-use kcs_policies::{Bundle, Files};
+use kcs_policies::Files;
 use kcs_proto::ledger::backup_part::Kind;
 use kcs_proto::ledger::{BackupEntry, BackupSecret};
 use kcs_proto::link::{Entry, Secret};
@@ -16,7 +16,8 @@ use super::draft::Draft;
 use super::{Blank, Chunks, bundle};
 use crate::Fault;
 use crate::keys::{Keychain, LatestRoot, RootKeys};
-use crate::ledger::Blobs;
+use crate::ledger::{Blobs, Start};
+use crate::operations::exports::is_sealed;
 
 pub(super) async fn restore(
     blank: &Blank,
@@ -39,20 +40,27 @@ pub(super) async fn restore(
     };
     let roots =
         RootKeys::open(&latest, &manifest.earlier_roots).map_err(|cause| damaged(cause.into()))?;
+    if !is_sealed(&manifest, &roots)? {
+        return Err(rejected("backup", "the backup's manifest was altered"));
+    }
+    // Anyone can get this far with a backup of their own, whose time must not become ours.
     let (roots, machine) = (Arc::new(roots), &blank.machine);
-    let (ledger, committer) =
-        machine.start(roots.clone()).restore(&manifest.anchors).await.map_err(damaged)?;
+    let start = Start { clock: Arc::new(machine.new_clock()), ..machine.start(roots.clone()) };
+    let (ledger, committer) = start.restore(&manifest.anchors).await.map_err(damaged)?;
 
-    // The manifest is for operators to read. From here on, only the ledger itself is believed.
+    // The old bundle is not parsed, so a release that is stricter than it can still restore.
     let before = ledger.government()?;
     order.expect_deployment(&roots.deployment_id(before.genesis_policy)?.to_string())?;
-    let policy = Arc::new(Bundle::parse(before.policy.clone()).map_err(Fault::from)?);
-    let current = policy.reference().ok_or(Fault::Unreadable("a policy"))?;
+    let last =
+        before.policy_orders.values().next_back().map(|it| Order::parse(&it.order)).transpose()?;
+    let current =
+        last.as_ref().and_then(|it| it.action.policy()).ok_or(Fault::Unreadable("a policy"))?;
     current.charter.authorize(&signed)?;
-    let next = if current == *wanted {
-        None
+    let revised = current != wanted;
+    let policy = if revised {
+        bundle(files, &current.charter.succeeded_by(&signed, &order.deployment)?)?
     } else {
-        Some(bundle(files, &current.charter.succeeded_by(&signed, &order.deployment)?)?)
+        bundle(before.policy.clone(), current)?
     };
     if order.epoch <= before.epoch.number {
         let message =
@@ -62,7 +70,7 @@ pub(super) async fn restore(
 
     let keychain = Keychain::new(roots, ledger.secrets.clone(), machine.platform.clone());
     let mut draft = Draft::founding(machine, before, policy, keychain, signed);
-    draft.restore(next, order.epoch).await?;
+    draft.restore(order, revised).await?;
     ledger.mark_restored()?;
     blank.found(draft, &ledger, committer).await
 }

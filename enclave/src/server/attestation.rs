@@ -22,17 +22,21 @@ async fn attest(phase: &Phase, request: AttestRequest) -> Result<AttestResponse,
         return Err(Refusal::new(Code::Malformed, "nonce", message));
     }
     let enclave = match phase {
-        Phase::Blank(blank) => return blank.machine.attest(&blank.statement(nonce)).await,
+        Phase::Blank(blank) => {
+            return blank.machine.attest_for_anyone(&blank.statement(nonce)).await;
+        }
         Phase::Running(enclave) => enclave,
     };
     // Clients remember epochs and revisions, so they must not hear of one that a crash could undo.
     let regime = enclave.current_regime();
     enclave.ledger.settle().await?;
-    let response = enclave.machine.attest(&regime.statement(enclave, nonce, String::new())).await?;
+    let response =
+        enclave.machine.attest_for_anyone(&regime.statement(enclave, nonce, String::new())).await?;
     let orders = regime.government.policy_orders.iter();
     let unknown =
         orders.filter(|(revision, _)| known_revision.is_some_and(|known| known < **revision));
     Ok(AttestResponse {
+        successions: regime.government.successions.clone(),
         policy_updates: unknown.map(|(_, order)| order.clone()).collect(),
         ..response
     })

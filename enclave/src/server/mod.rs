@@ -47,6 +47,8 @@ const MAX_CONNECTION_AGE: Duration = Duration::from_secs(3600);
 const PING_INTERVAL: Duration = Duration::from_secs(60);
 /// How long calls in progress may take once the server stops taking new ones.
 const DRAIN_TIME: Duration = Duration::from_secs(10);
+/// The largest bundle, and the largest order.
+const MAX_SUBMISSION_BYTES: usize = 3 << 19;
 /// For the services that anyone may call.
 const MAX_SMALL_MESSAGE_BYTES: usize = 4 << 10;
 
@@ -120,7 +122,7 @@ async fn routes(phase: &Phase) -> Result<Routes, Fault> {
         .add_service(reflection_v1.max_decoding_message_size(MAX_SMALL_MESSAGE_BYTES))
         .add_service(reflection_v1alpha.max_decoding_message_size(MAX_SMALL_MESSAGE_BYTES))
         .add_service(attestation.max_decoding_message_size(MAX_SMALL_MESSAGE_BYTES))
-        .add_service(operations.max_decoding_message_size(MAX_MESSAGE_BYTES)))
+        .add_service(operations.max_decoding_message_size(MAX_SUBMISSION_BYTES)))
 }
 
 /// Serves until `end`, and then lets the calls in progress finish.

@@ -19,23 +19,28 @@ use super::{Phase, peer, read};
 use crate::operations::{exports, reads};
 use crate::{Enclave, orders};
 
-/// Anyone may submit an order, so these bound the memory that strangers can take.
-const MAX_STRANGERS_SUBMITTING: usize = 32;
-const MAX_SILENCE: Duration = Duration::from_secs(20);
+/// Anyone may submit an order. Strangers and callers each have this many turns.
+const MAX_SUBMITTING: usize = 16;
+const MAX_SILENCE: Duration = Duration::from_secs(10);
+/// Backups and audit exports each have this many turns.
 const MAX_EXPORTS: usize = 4;
 
 type Chunks<T> = Pin<Box<dyn Stream<Item = Result<T, Status>> + Send>>;
 
 pub(super) struct OperationsService {
     phase: Phase,
-    strangers: Semaphore,
-    exports: Arc<Semaphore>,
+    strangers: Arc<Semaphore>,
+    callers: Arc<Semaphore>,
+    backups: Arc<Semaphore>,
+    audits: Arc<Semaphore>,
 }
 
 impl OperationsService {
     pub(super) fn new(phase: Phase) -> Self {
-        let exports = Arc::new(Semaphore::new(MAX_EXPORTS));
-        Self { phase, strangers: Semaphore::new(MAX_STRANGERS_SUBMITTING), exports }
+        let turns = [MAX_SUBMITTING, MAX_SUBMITTING, MAX_EXPORTS, MAX_EXPORTS];
+        let [strangers, callers, backups, audits] =
+            turns.map(|count| Arc::new(Semaphore::new(count)));
+        Self { phase, strangers, callers, backups, audits }
     }
 
     fn enclave(&self) -> Result<&Arc<Enclave>, Status> {
@@ -51,10 +56,9 @@ impl OperationsService {
         &self,
         request: Request<Streaming<SubmitRequest>>,
     ) -> Result<SubmitResponse, Refusal> {
-        let _turn = match self.phase.gate().caller(&*peer(&request)?) {
-            Ok(_) => None,
-            Err(_) => Some(self.strangers.try_acquire().map_err(|_| busy("orders"))?),
-        };
+        let is_caller = self.phase.gate().caller(&*peer(&request)?).is_ok();
+        let turns = if is_caller { &self.callers } else { &self.strangers };
+        let turn = turns.clone().try_acquire_owned().map_err(|_| busy("orders"))?;
         let out_of_order =
             || Refusal::new(Code::Malformed, "part", "send one submission, then only chunks");
         let parts = request.into_inner().timeout(MAX_SILENCE).map(move |part| match part {
@@ -67,18 +71,18 @@ impl OperationsService {
             return Err(out_of_order());
         };
         let chunks = parts.map(move |part| match part? {
-            Part::BackupChunk(chunk) => Ok(chunk),
-            Part::Submission(_) => Err(out_of_order()),
+            Part::BackupChunk(chunk) if !chunk.is_empty() => Ok(chunk),
+            _ => Err(out_of_order()),
         });
         // An order runs to its end even if its sender goes away.
-        let carried_out = match self.phase.clone() {
-            Phase::Blank(blank) => {
-                tokio::spawn(async move { blank.submit(submission, chunks).await })
+        let phase = self.phase.clone();
+        let carried_out = tokio::spawn(async move {
+            let _turn = turn;
+            match phase {
+                Phase::Blank(blank) => blank.submit(submission, chunks).await,
+                Phase::Running(enclave) => orders::submit(&enclave, submission).await,
             }
-            Phase::Running(enclave) => {
-                tokio::spawn(async move { orders::submit(&enclave, submission).await })
-            }
-        };
+        });
         carried_out
             .await
             .map_err(|_| Refusal::new(Code::Internal, "order", "the order was cut short"))?
@@ -93,7 +97,7 @@ impl OperationsService {
     >(
         &self,
         request: Request<Q>,
-        role: Role,
+        (role, turns): (Role, &Arc<Semaphore>),
         export: impl FnOnce(Arc<Enclave>, String, mpsc::Sender<Result<T, Refusal>>) -> F,
         message: fn(T) -> R,
     ) -> Answer<Chunks<R>> {
@@ -102,14 +106,16 @@ impl OperationsService {
             context.caller.require(role).map(|()| context.tenant.id.clone())
         });
         let tenant = tenant.await.map_err(status)?;
-        let turn = self.exports.clone().try_acquire_owned().map_err(|_| status(busy("exports")))?;
+        let turn = turns.clone().try_acquire_owned().map_err(|_| status(busy("exports")))?;
         let (sender, receiver) = mpsc::channel(2);
         let export = export(enclave.clone(), tenant, sender.clone());
         tokio::spawn(async move {
-            if let Err(refusal) = export.await {
+            let outcome = export.await;
+            drop(turn);
+            // Without this, a stream that was cut short would end like a whole one.
+            if let Err(refusal) = outcome {
                 let _ = sender.send(Err(refusal)).await;
             }
-            drop(turn);
         });
         let chunks =
             ReceiverStream::new(receiver).map(move |item| item.map(message).map_err(status));
@@ -143,7 +149,10 @@ impl Operations for OperationsService {
     async fn backup(&self, request: Request<v1::BackupRequest>) -> Answer<Self::BackupStream> {
         let export =
             |enclave: Arc<Enclave>, _, out| async move { exports::backup(&enclave, &out).await };
-        self.export(request, Role::Operate, export, |chunk| v1::BackupResponse { chunk }).await
+        self.export(request, (Role::Operate, &self.backups), export, |chunk| v1::BackupResponse {
+            chunk,
+        })
+        .await
     }
 
     async fn export_audit(
@@ -153,7 +162,10 @@ impl Operations for OperationsService {
         let export = |enclave: Arc<Enclave>, tenant: String, out| async move {
             exports::audit(&enclave, &tenant, &out).await
         };
-        self.export(request, Role::Audit, export, |lines| v1::ExportAuditResponse { lines }).await
+        self.export(request, (Role::Audit, &self.audits), export, |lines| v1::ExportAuditResponse {
+            lines,
+        })
+        .await
     }
 }
 

@@ -3,10 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use kcs_formats::Digest;
-use kcs_governance::Order;
 use kcs_policies::Files;
 use kcs_proto::ledger::{Decree, Epoch, Generation, TenantKeys};
-use kcs_proto::v1::SignedOrder;
+use kcs_proto::v1::{SignedOrder, Succession};
 
 use super::{Inapplicable, digest};
 
@@ -23,37 +22,46 @@ pub(crate) struct Government {
     pub(crate) tenants: BTreeMap<String, TenantKeys>,
     /// The id of the order that froze signing, or empty.
     pub(crate) frozen_by: Vec<u8>,
-    carried_out: BTreeSet<Vec<u8>>,
+    pub(crate) successions: Vec<Succession>,
+    /// A backup cannot know which orders were carried out after it.
+    pub(crate) orders_void_before: u64,
+    /// By hash. Whoever writes an order picks its id, and could pick another order's.
+    carried_out: BTreeSet<Digest>,
 }
 
 impl Government {
     pub(crate) fn apply(&mut self, decree: Decree) -> Result<(), Inapplicable> {
         let signed = decree.order.ok_or(Inapplicable)?;
-        let order = Order::parse(&signed.order).map_err(|_| Inapplicable)?;
+        let hash = Digest::of(&signed.order);
         if self.carried_out.is_empty() {
             (self.shards, self.genesis_policy) = (decree.shards, digest(&decree.policy_hash)?);
         }
         if !decree.policy.is_empty() {
             self.policy = decree.policy;
-            self.policy_orders
-                .insert(order.action.policy().ok_or(Inapplicable)?.charter.revision, signed);
+            self.policy_orders.insert(decree.revision, signed);
         }
         if let Some(generation) = decree.generation {
             self.generation = generation;
         }
         if let Some(epoch) = decree.epoch {
+            if !epoch.succession.is_empty() {
+                let (receipt_key, signature) =
+                    (epoch.receipt_key.clone(), epoch.succession.clone());
+                self.successions.push(Succession { epoch: epoch.number, receipt_key, signature });
+            }
             self.epoch = epoch;
         }
         if let Some(frozen_by) = decree.frozen_by {
             self.frozen_by = frozen_by;
         }
         self.tenants.extend(decree.tenant_keys.into_iter().map(|keys| (keys.tenant.clone(), keys)));
-        self.carried_out.insert(order.id.0);
+        self.orders_void_before = self.orders_void_before.max(decree.voids_orders_before);
+        self.carried_out.insert(hash);
         Ok(())
     }
 
-    pub(crate) fn has_carried_out(&self, order: &Order) -> bool {
-        self.carried_out.contains(&order.id.0)
+    pub(crate) fn has_carried_out(&self, signed: &SignedOrder) -> bool {
+        self.carried_out.contains(&Digest::of(&signed.order))
     }
 
     /// The addresses of the deployment's own keys.

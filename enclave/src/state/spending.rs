@@ -15,6 +15,8 @@ const WINDOWS: [u64; 3] = [DAY, 7 * DAY, 30 * DAY];
 const ALL_SPENT: u128 = 1 << 62;
 /// How far ahead of our clock a credential may be dated, and so already have been used.
 const MAX_SKEW: u64 = 300;
+/// Any three letters are a currency, and each takes room in every counter.
+const MAX_CURRENCIES: usize = 64;
 
 pub(crate) struct Spending {
     /// By the hash of the token.
@@ -76,7 +78,13 @@ impl Spending {
     }
 
     /// A window that was open at a restore counts as spent.
-    pub(crate) fn recent(&self, currency: Currency, now: UnixTime) -> Spent {
+    pub(crate) fn recent(&self, currency: Currency, now: UnixTime) -> Result<Spent, Refusal> {
+        let [.., longest] = &self.recent;
+        let currencies = longest.currencies(now);
+        if currencies.len() >= MAX_CURRENCIES && !currencies.contains(&currency) {
+            let message = format!("a wallet spends in at most {MAX_CURRENCIES} currencies a month");
+            return Err(Refusal::new(Code::QuotaExceeded, "currencies", message));
+        }
         let mut totals = self.recent.each_ref().map(|counter| counter.total(currency, now));
         for (total, window) in totals.iter_mut().zip(WINDOWS) {
             if self.restored_at.is_some_and(|time| now <= time.plus(window)) {
@@ -84,11 +92,16 @@ impl Spending {
             }
         }
         let [day, week, month] = totals;
-        Spent { day, week, month }
+        Ok(Spent { day, week, month })
     }
 
+    /// Ours and those of others that are being counted.
     pub(crate) fn live_mandates(&self) -> usize {
-        self.mandates.len()
+        self.mandates.len() + self.counters.len()
+    }
+
+    pub(crate) fn is_counting(&self, key: &Digest) -> bool {
+        self.counters.get(key).is_some()
     }
 
     pub(super) fn add_mandate(&mut self, issued: MandateIssued) -> Result<(), Inapplicable> {

@@ -1,6 +1,6 @@
 //! One person's keys, approvals and counters.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::fmt;
 
 use kcs_formats::text::quoted;
@@ -12,6 +12,8 @@ use super::expiring::Expiring;
 use super::spending::Spending;
 use super::{AgentKey, Inapplicable, Recipient, Vault, digest};
 
+const MAX_DESTROYED_KEYS_LISTED: usize = 1000;
+
 pub(crate) struct Wallet {
     pub(crate) id: WalletId,
     pub(crate) tenant: String,
@@ -19,12 +21,18 @@ pub(crate) struct Wallet {
     pub(crate) owners: Vec<Digest>,
     pub(crate) user_id: String,
     pub(crate) frozen: bool,
+    /// How often it was frozen or had a key disabled. An approval to undo that names this count,
+    /// so it cannot be collected before the stop and used after.
+    pub(crate) stops: u64,
     pub(crate) agent_keys: BTreeMap<String, AgentKey>,
     pub(crate) recipients: BTreeMap<String, Recipient>,
     pub(crate) vaults: BTreeMap<String, Vault>,
     pub(crate) spending: Spending,
     created_at: UnixTime,
     kids_by_thumbprint: BTreeMap<Digest, String>,
+    /// The kids of destroyed keys that were made here, oldest first. They can never come back, so
+    /// they count against no quota and are in time forgotten.
+    destroyed: VecDeque<String>,
     used_approvals: Expiring<()>,
     /// By the hash of the request id.
     answers: Expiring<Answer>,
@@ -39,6 +47,8 @@ impl Wallet {
             owners: Vec::new(),
             user_id: String::new(),
             frozen: false,
+            stops: 0,
+            destroyed: VecDeque::new(),
             agent_keys: BTreeMap::new(),
             recipients: BTreeMap::new(),
             vaults: BTreeMap::new(),
@@ -58,6 +68,10 @@ impl Wallet {
     pub(crate) fn secrets(&self) -> impl Iterator<Item = Digest> {
         let vaults = self.vaults.values().map(|vault| vault.secret);
         self.agent_keys.values().filter_map(AgentKey::secret).chain(vaults)
+    }
+
+    pub(crate) fn keys_under_quota(&self) -> usize {
+        self.agent_keys.len().saturating_sub(self.destroyed.len())
     }
 
     pub(crate) fn agent_key(&self, kid: &str) -> Result<&AgentKey, Refusal> {
@@ -131,6 +145,7 @@ impl Wallet {
             let answer = Answer {
                 request_hash: digest(&operation.request_hash)?,
                 reply_id: digest(&stored.reply_id)?,
+                reply_hash: digest(&stored.reply_hash)?,
                 keep_until: UnixTime(stored.keep_until),
             };
             self.answers.get_or_insert(digest(&stored.request_id_hash)?, answer.keep_until, answer);
@@ -141,6 +156,9 @@ impl Wallet {
     fn change(&mut self, change: change::Kind, now: UnixTime) -> Result<Vec<Digest>, Inapplicable> {
         use change::Kind;
 
+        if let Kind::WalletFrozen(true) | Kind::AgentKeyDisabled(_) = change {
+            self.stops = self.stops.saturating_add(1);
+        }
         match change {
             Kind::WalletCreated(created) => {
                 self.give_to(digest(&created.owner)?, created.user_id, now)
@@ -155,7 +173,7 @@ impl Wallet {
             Kind::AgentKeyDisabled(key) => self.agent_key_mut(&key.kid)?.set_enabled(false),
             Kind::AgentKeyEnabled(key) => self.agent_key_mut(&key.kid)?.set_enabled(true),
             Kind::AgentKeyDestroyed(key) => {
-                return Ok(self.agent_key_mut(&key.kid)?.destroy().into_iter().collect());
+                return Ok(self.destroy_key(key.kid).into_iter().collect());
             }
             Kind::RecipientAdded(added) => {
                 self.recipients.insert(added.name.clone(), Recipient::new(added)?);
@@ -179,13 +197,30 @@ impl Wallet {
     /// the counters, the used approvals and the names of the destroyed keys.
     fn erase(&mut self) -> Vec<Digest> {
         let secrets = self.secrets().collect();
-        self.agent_keys.values_mut().for_each(|key| _ = key.destroy());
+        let kids: Vec<_> = self.agent_keys.keys().cloned().collect();
+        kids.into_iter().for_each(|kid| _ = self.destroy_key(kid));
         self.vaults.clear();
         self.recipients.clear();
         self.owners.clear();
         self.user_id.clear();
         (self.answers, self.frozen) = (Expiring::default(), false);
         secrets
+    }
+
+    /// Returns the address of the secret to delete.
+    fn destroy_key(&mut self, kid: String) -> Option<Digest> {
+        let key = self.agent_keys.get_mut(&kid)?;
+        let secret = key.destroy()?;
+        if !key.imported {
+            self.destroyed.push_back(kid);
+        }
+        if self.destroyed.len() > MAX_DESTROYED_KEYS_LISTED
+            && let Some(oldest) =
+                self.destroyed.pop_front().and_then(|kid| self.agent_keys.remove(&kid))
+        {
+            self.kids_by_thumbprint.remove(&oldest.public.thumbprint());
+        }
+        Some(secret)
     }
 
     fn agent_key_mut(&mut self, kid: &str) -> Result<&mut AgentKey, Inapplicable> {
@@ -198,6 +233,7 @@ impl Wallet {
 pub(crate) struct Answer {
     pub(crate) request_hash: Digest,
     pub(crate) reply_id: Digest,
+    pub(crate) reply_hash: Digest,
     pub(crate) keep_until: UnixTime,
 }
 

@@ -7,7 +7,7 @@ use super::Action;
 use super::authority::Authority;
 use super::envelope::{AmountRange, ListKey};
 use crate::happ::Wording;
-use crate::text::for_approval;
+use crate::text::shortened;
 
 const NO_LIMIT: &str = "no limit";
 
@@ -91,16 +91,8 @@ fn at_most(limit: Option<impl std::fmt::Display>) -> String {
     limit.map_or_else(|| NO_LIMIT.to_owned(), |limit| format!("at most {limit}"))
 }
 
-/// A long name keeps both ends, since a lookalike of a domain or a path differs at the end.
-/// No name can hold the ellipsis itself.
 fn name(identifier: &str) -> String {
-    const HEAD: usize = 48;
-    const TAIL: usize = 31;
-    let ascii = for_approval(identifier);
-    match (ascii.get(..HEAD), ascii.get(ascii.len().saturating_sub(TAIL)..)) {
-        (Some(head), Some(tail)) if ascii.len() > HEAD + 1 + TAIL => format!("{head}…{tail}"),
-        _ => ascii,
-    }
+    shortened(identifier, 80)
 }
 
 /// `opening` and then `lists`, within HAPP's limit. Lengths are in bytes, which errs short.

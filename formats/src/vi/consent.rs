@@ -6,12 +6,12 @@ use super::chain::invalid;
 use super::dialect::{Dialect, ListNames, Side};
 use super::draft::{Draft, UnsignedSdJwt, reference};
 use super::issuer::{Card, TrustedIssuer, read_bound_key};
-use super::permit::shortened;
 use super::purchase::{Instrument, Party, Purchase, read_name};
 use super::sd_jwt::{Disclosures, HASH_NAME, Layer};
 use super::terms::{CheckoutTerms, PaymentTerms, read_pair_id};
 use crate::jose::{Algorithm, Unsigned};
 use crate::json::{self, Field, Numbers, Object, Value};
+use crate::text::shortened;
 use crate::{Code, Digest, Refusal, UnixTime};
 
 const MAX_REQUEST_BYTES: usize = 16 << 10;

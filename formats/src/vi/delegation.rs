@@ -83,7 +83,8 @@ impl Delegation {
             counter_key: counter_key(chain.identity, pair_id),
             limits: payment.limits(),
             key_origin: None,
-            keep_until: chain.validity.expires,
+            // L2 fixes its L1, so it is of no use once either has expired.
+            keep_until: expires,
             expires: payment.ends().map_or(expires, |ends| ends.min(expires)),
             l2_for_network: chain.view(Side::Payment, pair_id, payees)?,
             l2_for_merchant: chain.view(Side::Checkout, pair_id, items)?,

@@ -11,7 +11,7 @@ use super::sd_jwt::{HASH_NAME, Layer};
 use crate::counter::Limit;
 use crate::jose::{Agent, Algorithm, Issuer, Unsigned};
 use crate::json::Value;
-use crate::text::for_approval;
+use crate::text::shortened;
 use crate::{Code, Digest, Money, Refusal, UnixTime};
 
 /// How long an L3 is valid.
@@ -83,15 +83,16 @@ impl Permit {
         let Purchase { charge, merchant, cart, .. } = &self.purchase;
         let title = format!("Pay {} to {}", charge.amount, shortened(&charge.payee.name, 64));
         let summary = format!(
-            "Agent {} pays {} to {} at {} with instrument {}. It buys {} unit(s) from {} at {}.",
-            shortened(&self.agent.kid, 64),
+            "Agent {} pays {} to {} (id {}) at {} with instrument {}. It buys {} unit(s) from {} at {}.",
+            shortened(&self.agent.kid, 48),
             charge.amount,
-            shortened(&charge.payee.name, 64),
-            shortened(&charge.payee.website, 100),
-            shortened(&charge.instrument.id, 64),
+            shortened(&charge.payee.name, 56),
+            shortened(charge.payee.identifier(), 64),
+            shortened(&charge.payee.website, 80),
+            shortened(&charge.instrument.id, 48),
             cart.units(),
-            shortened(&merchant.name, 64),
-            shortened(&merchant.website, 100),
+            shortened(&merchant.name, 56),
+            shortened(&merchant.website, 80),
         );
         (title, summary)
     }
@@ -210,13 +211,4 @@ pub struct Payment {
     pub l2_for_network: String,
     /// L2 with the checkout mandate and the entries of the products bought.
     pub l2_for_merchant: String,
-}
-
-/// `name` as an approval page shows it. No name can itself hold the `…` that marks a cut.
-pub(super) fn shortened(name: &str, max_chars: usize) -> String {
-    let shown = for_approval(name);
-    if shown.len() <= max_chars {
-        return shown;
-    }
-    shown.chars().take(max_chars.saturating_sub(1)).chain(['…']).collect()
 }

@@ -237,8 +237,8 @@ fn wording_is_short_and_holds_no_markup() {
     assert_eq!(title, "Pay USD 25.00 to alpha");
     assert_eq!(
         summary,
-        "Agent agent-1 pays USD 25.00 to alpha at https://alpha.example with instrument card-1. \
-         It buys 1 unit(s) from alpha at https://alpha.example."
+        "Agent agent-1 pays USD 25.00 to alpha (id m-alpha) at https://alpha.example with instrument \
+         card-1. It buys 1 unit(s) from alpha at https://alpha.example."
     );
 
     let long = "<東 ".repeat(80);

@@ -10,6 +10,7 @@ use kcs_formats::{Code, Digest, Refusal};
 use kcs_proto::ledger::{EntryHeader, Record};
 use prost::Message;
 use serde::Deserialize;
+use serde::de::IgnoredAny;
 use serde_json::{Value, json};
 
 use crate::{Proof, from_json, merkle};
@@ -119,19 +120,16 @@ impl Verifier {
 
     /// Checks that an enclave which `expected` accepts made exactly these lines.
     pub fn finish(self, expected: &Expectations) -> Result<Verified, Refusal> {
-        let (Some(Start { deployment, tenant, time }), Some((proof, chain))) =
-            (self.start, self.end)
-        else {
+        let (Some(Start { tenant, time }), Some((proof, chain))) = (self.start, self.end) else {
             return Err(invalid(
                 "audit_end",
                 format!("the export is cut off after line {}", self.lines),
             ));
         };
-        if expected.deployment.is_none() && expected.policy_hashes.is_empty() {
-            return Err(invalid("deployment", "the config pins neither a deployment nor a policy"));
-        }
-        let attested =
-            proof.verify(expected, expected.deployment.as_ref().unwrap_or(&deployment), time);
+        let Some(deployment) = &expected.deployment else {
+            return Err(invalid("deployment", "the config pins no deployment"));
+        };
+        let attested = proof.verify(expected, deployment, time);
         let attested = attested.map_err(|cause| invalid("audit_proof", cause.message()))?;
         if attested.statement().subject != subject(chain) {
             return Err(invalid("audit_proof", "the enclave attested other lines than these"));
@@ -155,13 +153,18 @@ pub struct Verified {
 
 #[derive(Deserialize)]
 struct Start {
-    deployment: String,
     tenant: String,
     time: u64,
 }
 
+/// The attestation cannot cover its own line, so that line may hold nothing else.
 #[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
 struct End {
+    #[serde(rename = "chain")]
+    _chain: IgnoredAny,
+    #[serde(rename = "type")]
+    _type: IgnoredAny,
     proof: Proof,
 }
 

@@ -43,7 +43,9 @@ impl FromStr for KeyArn {
                     && is_name(region)
                     && account.len() == 12
                     && account.bytes().all(|byte| byte.is_ascii_digit())
-                    && key.strip_prefix("key/").is_some_and(is_name) =>
+                    && key.strip_prefix("key/").is_some_and(is_name)
+ // A replica of a multi-Region key has the same secret under another policy.
+ && !key.starts_with("key/mrk-") =>
             {
                 Ok(Self { text: text.to_owned(), region: region.to_owned() })
             }
@@ -61,8 +63,8 @@ impl fmt::Display for KeyArn {
 /// Text that is no [`KeyArn`].
 #[derive(Debug, thiserror::Error)]
 #[error(
-    "expected arn:aws:kms:REGION:ACCOUNT:key/ID (or aws-us-gov), not an alias or a bare id; \
-     found {0}"
+    "expected arn:aws:kms:REGION:ACCOUNT:key/ID (or aws-us-gov), not an alias, a bare id or a \
+     multi-Region key; found {0}"
 )]
 pub struct InvalidKeyArn(String);
 
@@ -70,7 +72,7 @@ pub struct InvalidKeyArn(String);
 mod tests {
     use super::*;
 
-    const ARN: &str = "arn:aws:kms:eu-west-1:111122223333:key/mrk-12ab";
+    const ARN: &str = "arn:aws:kms:eu-west-1:111122223333:key/12ab";
 
     #[test]
     fn the_region_picks_the_endpoint() {
@@ -83,9 +85,10 @@ mod tests {
     fn only_the_full_name_of_a_key_is_accepted() {
         for (from, to) in [
             ("key/", "alias/"),
+            ("key/", "key/mrk-"),
             ("arn:aws:kms:eu-west-1:111122223333:key/", ""),
-            ("mrk-12ab", ""),
-            ("mrk-12ab", &"a".repeat(MAX_BYTES)),
+            ("12ab", ""),
+            ("12ab", &"a".repeat(MAX_BYTES)),
             ("eu-west-1", "example.org/"),
             ("eu-west-1", ""),
             ("3333", "333x"),

@@ -92,6 +92,8 @@ impl Device for Guest {
             // ECDSA with P-384 and SHA-384.
             (0x034, &1u32.to_le_bytes()),
             (0x038, &encode(self.chip.current_tcb)),
+            // The memory alias check has passed.
+            (0x040, &[1 << 5]),
             (0x050, data),
             (0x090, &self.launch.measurement.0),
             (0x0c0, &self.launch.host_data),

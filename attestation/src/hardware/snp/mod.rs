@@ -25,6 +25,11 @@ pub(super) fn authenticate(
     }
     check_vmpl(report.vmpl(), verifier)?;
     check_tcb(&report, generation, verifier)?;
+    let excused =
+        verifier.purpose == Purpose::Recorded || verifier.expected.snp.allow_unchecked_memory;
+    if !report.passed_alias_check() && !excused {
+        return Err(Error::MemoryAliases);
+    }
 
     Ok(Claims {
         platform: Platform::Snp,

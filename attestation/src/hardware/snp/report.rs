@@ -66,6 +66,10 @@ impl<'a> Report<'a> {
         self.policy() & POLICY_DEBUG != 0
     }
 
+    pub(super) fn passed_alias_check(&self) -> bool {
+        u64::from_le_bytes(self.field::<0x40, _>()) & (1 << 5) != 0
+    }
+
     pub(super) fn vmpl(&self) -> u32 {
         u32::from_le_bytes(self.field::<0x30, _>())
     }

@@ -12,6 +12,7 @@ const VERSION: usize = 0x00;
 const POLICY_BITS_16_TO_23: usize = 0x0a;
 const VMPL: usize = 0x30;
 const ALGORITHM: usize = 0x34;
+const PLATFORM_INFO: usize = 0x40;
 const KEY_INFO: usize = 0x48;
 const REPORT_DATA: usize = 0x50;
 const LAUNCH_MEASUREMENT: usize = 0x90;
@@ -87,6 +88,14 @@ fn a_live_report_comes_from_the_pinned_vmpl() {
     level_one.inspect().unwrap();
     level_one.with(|x| x.expected.snp.vmpl = Some(1)).verify().unwrap();
     assert_eq!(milan().exchange().with(|x| x.expected.snp.vmpl = Some(1)).refusal(), "vmpl");
+}
+
+#[test]
+fn a_live_report_needs_the_memory_alias_check() {
+    let unchecked = patched(PLATFORM_INFO, &[!(1 << 5)]);
+    assert_eq!(unchecked.refusal(), "memory_aliases");
+    unchecked.inspect().unwrap();
+    unchecked.with(|x| x.expected.snp.allow_unchecked_memory = true).verify().unwrap();
 }
 
 #[test]
@@ -187,6 +196,7 @@ impl Chip {
             .patch(VERSION, &[3])
             .patch(POLICY_BITS_16_TO_23, &[0b0011])
             .patch(ALGORITHM, &[1])
+            .patch(PLATFORM_INFO, &[1 << 5])
             .patch(LAUNCH_MEASUREMENT, &MEASUREMENT)
             .patch(REPORTED_TCB, &tcb_bytes)
             .patch(CPUID, &cpuid)

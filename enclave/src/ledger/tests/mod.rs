@@ -205,7 +205,7 @@ impl Enclave {
         let transaction = self.ledger.begin(TENANT, wallet).unwrap();
         let spent =
             transaction.wallet().unwrap().spending.recent(cent().currency, transaction.now());
-        spent.day.try_into().unwrap()
+        spent.unwrap().day.try_into().unwrap()
     }
 
     fn record(&self, wallet: WalletId, kind: change::Kind) -> Committing<()> {
