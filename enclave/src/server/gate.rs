@@ -54,13 +54,15 @@ impl Gate {
         Ok(Self { identity, tls: Arc::new(tls), tenants, clock: clock.clone() })
     }
 
-    /// A new policy judges open connections anew, so a revocation takes effect at once.
+    /// A new policy judges open connections anew, so a revocation takes effect at once. So does a
+    /// new minute, in which a certificate may have expired.
     pub(crate) fn caller(self: &Arc<Self>, peer: &Peer) -> Result<Arc<Caller>, Refusal> {
         let mut verdict = peer.verdict.lock().unwrap_or_else(PoisonError::into_inner);
-        if verdict.0.as_ptr() != Arc::as_ptr(self) {
-            *verdict = (Arc::downgrade(self), self.identify(&peer.chain));
+        let minute = self.clock.now().0 / 60;
+        if verdict.gate.as_ptr() != Arc::as_ptr(self) || verdict.minute != minute {
+            *verdict = Verdict { gate: Arc::downgrade(self), minute, caller: self.identify(&peer.chain) };
         }
-        verdict.1.clone().ok_or_else(Caller::unknown)
+        verdict.caller.clone().ok_or_else(Caller::unknown)
     }
 
     /// The caller that the certificate names in full, if that caller's own tenant issued it.
@@ -86,14 +88,21 @@ impl Gate {
 /// The other end of one connection.
 pub(crate) struct Peer {
     chain: Vec<CertificateDer<'static>>,
-    /// Who it is, and by which gate's policy.
-    verdict: Mutex<(Weak<Gate>, Option<Arc<Caller>>)>,
+    verdict: Mutex<Verdict>,
 }
 
 impl Peer {
     pub(super) fn new(chain: Vec<CertificateDer<'static>>) -> Self {
         Self { chain, verdict: Mutex::default() }
     }
+}
+
+/// Who a peer is, by which gate's policy, and as of when.
+#[derive(Default)]
+struct Verdict {
+    gate: Weak<Gate>,
+    minute: u64,
+    caller: Option<Arc<Caller>>,
 }
 
 /// An authenticated caller, which may still have been taken over.
@@ -114,7 +123,7 @@ impl Caller {
 
     pub(crate) fn unknown() -> Refusal {
         let message =
-            "the connection has no unrevoked certificate of exactly one caller in the policy";
+            "the connection has no valid certificate of exactly one caller in the policy";
         Refusal::new(Code::Unauthenticated, "client_certificate", message)
     }
 }

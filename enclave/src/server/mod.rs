@@ -42,7 +42,7 @@ use crate::{Enclave, Fault};
 /// The deadline of a call that sets none, and the longest that one may set.
 const MAX_DEADLINE: Duration = Duration::from_secs(30);
 const MAX_CALLS_PER_CONNECTION: u32 = 256;
-/// A caller's certificate is checked against the clock at least this often.
+/// Callers attest again at least this often.
 const MAX_CONNECTION_AGE: Duration = Duration::from_secs(3600);
 const PING_INTERVAL: Duration = Duration::from_secs(60);
 /// How long calls in progress may take once the server stops taking new ones.
