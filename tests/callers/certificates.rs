@@ -35,7 +35,7 @@ fn private_keys_are_private_and_nothing_is_overwritten() {
         dev.kcs("caller ca --name B --key new --certificate policy/trust/ca.pem"),
         issue(&dev, &format!("{CALLER} --csr a/caller.csr --ca-key ca.key --dir a")),
     ] {
-        assert!(attempt.exits(2).to_string().contains("is never overwritten"));
+        assert!(attempt.exits(2).to_string().contains("is left as it is"));
     }
     assert_eq!(files.map(|name| read(&dev, name)), before);
     assert!(!dev.path("new").exists());

@@ -6,3 +6,4 @@ mod bundle;
 mod certificates;
 mod policy_diff;
 mod policy_test;
+mod service;

@@ -14,7 +14,7 @@ use serde_json::json;
 use time::{Duration, OffsetDateTime};
 use zeroize::Zeroizing;
 
-use super::files::{self, NewFile};
+use super::files::{self, PRIVATE, PUBLIC};
 use super::{refused, x509};
 use crate::failure::Failure;
 use crate::output::Output;
@@ -47,9 +47,9 @@ impl Create {
         let mut params = x509::named(&self.name, valid_for(self.days)?);
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
-        files::create(&[
-            NewFile::private(&self.key, &Zeroizing::new(key.serialize_pem())),
-            NewFile::public(&self.certificate, &params.self_signed(&*key)?.pem()),
+        files::create_pair([
+            (&self.key, &Zeroizing::new(key.serialize_pem()), PRIVATE),
+            (&self.certificate, &params.self_signed(&*key)?.pem(), PUBLIC),
         ])?;
         Ok(Output::fields(json!({
             "private_key": self.key.display().to_string(),

@@ -1,74 +1,39 @@
-//! Writing files so that none is lost or left half done.
+//! Writing a command's files so that none is lost or left half done.
 
-use std::fs::{self, File, Permissions};
-use std::io::{self, ErrorKind, Write};
+use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
-use tempfile::NamedTempFile;
-
 use crate::failure::Failure;
+use crate::output::NewFile;
 
-pub(super) struct NewFile<'a> {
-    path: &'a Path,
-    text: &'a str,
-    mode: u32,
+pub(super) const PRIVATE: u32 = 0o600;
+pub(super) const PUBLIC: u32 = 0o644;
+
+/// Creates both files or neither, each from its path, text and mode. It overwrites nothing.
+pub(super) fn create_pair(files: [(&Path, &str, u32); 2]) -> Result<(), Failure> {
+    let [(first_path, ..), _] = files;
+    let [first, second] = files.map(|(path, text, mode)| draft(path, text, mode));
+    let (first, second) = (first?, second?);
+    first.finish()?;
+    second.finish().inspect_err(|_| {
+        let _ = fs::remove_file(first_path);
+    })
 }
 
-impl<'a> NewFile<'a> {
-    pub(super) fn private(path: &'a Path, text: &'a str) -> Self {
-        Self { path, text, mode: 0o600 }
-    }
-
-    pub(super) fn public(path: &'a Path, text: &'a str) -> Self {
-        Self { path, text, mode: 0o644 }
-    }
-
-    fn create(&self) -> io::Result<()> {
-        fs::create_dir_all(folder_of(self.path))?;
-        let staged = stage(self.path, self.text, Permissions::from_mode(self.mode))?;
-        staged.persist_noclobber(self.path)?;
-        File::open(folder_of(self.path))?.sync_all()
-    }
-}
-
-/// Creates all of `files` or none, and overwrites nothing.
-pub(super) fn create(files: &[NewFile<'_>]) -> Result<(), Failure> {
-    for (created, file) in files.iter().enumerate() {
-        let Err(cause) = file.create() else { continue };
-        for earlier in files.iter().take(created) {
-            let _ = fs::remove_file(earlier.path);
-        }
-        return Err(match cause.kind() {
-            ErrorKind::AlreadyExists => Failure::file(
-                file.path,
-                "it exists, and is never overwritten; choose another place",
-            ),
-            _ => Failure::file(file.path, cause),
-        });
-    }
-    Ok(())
-}
-
-/// Replaces a file in one step. It keeps its permissions, and a link to it stays a link.
+/// Replaces a file in one step. A link to it stays a link.
 pub(super) fn replace(path: &Path, text: &str) -> Result<(), Failure> {
-    let replace = || -> io::Result<()> {
-        let path = fs::canonicalize(path)?;
-        stage(&path, text, fs::metadata(&path)?.permissions())?.persist(&path)?;
-        File::open(folder_of(&path))?.sync_all()
-    };
-    replace().map_err(|cause| Failure::file(path, cause))
+    let target = fs::canonicalize(path).map_err(|cause| Failure::file(path, cause))?;
+    let mut file = NewFile::replace(&target)?;
+    file.write(text.as_bytes())?;
+    file.finish()
 }
 
-/// A hidden file beside `path`, which only its owner can read until it is complete.
-fn stage(path: &Path, text: &str, permissions: Permissions) -> io::Result<NamedTempFile> {
-    let mut file = NamedTempFile::new_in(folder_of(path))?;
-    file.write_all(text.as_bytes())?;
-    file.as_file().set_permissions(permissions)?;
-    file.as_file().sync_all()?;
+fn draft(path: &Path, text: &str, mode: u32) -> Result<NewFile, Failure> {
+    let unwritable = |cause| Failure::file(path, cause);
+    path.parent().map_or(Ok(()), fs::create_dir_all).map_err(unwritable)?;
+    let mut file = NewFile::create(path)?;
+    file.write(text.as_bytes())?;
+    fs::set_permissions(file.draft(), Permissions::from_mode(mode)).map_err(unwritable)?;
     Ok(file)
-}
-
-fn folder_of(path: &Path) -> &Path {
-    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }

@@ -11,7 +11,7 @@ use rcgen::SubjectPublicKeyInfo;
 use serde_json::json;
 
 use super::authority::Authority;
-use super::files::{self, NewFile};
+use super::files::{self, PUBLIC};
 use super::x509::{self, Certificate};
 use super::{CERTIFICATE, CONFIG, KEY, STATE, refused};
 use crate::commands::policy::{self, NO_OPERATORS};
@@ -55,12 +55,9 @@ impl Issue {
         let issued = Authority::open(tenant, ca_key)?.issue(name, &key, *days)?;
 
         let (certificate_path, config_path) = (self.dir.join(CERTIFICATE), self.dir.join(CONFIG));
-        files::create(&[
-            NewFile::public(&certificate_path, &issued.pem),
-            NewFile::public(
-                &config_path,
-                &format!("# For {name}, of tenant {}.\n{config}", tenant.id),
-            ),
+        files::create_pair([
+            (&certificate_path, &issued.pem, PUBLIC),
+            (&config_path, &format!("# For {name}, of tenant {}.\n{config}", tenant.id), PUBLIC),
         ])?;
         Ok(Output::fields(json!({
             "caller": name,

@@ -14,7 +14,7 @@ use rcgen::{CertificateParams, KeyPair};
 use serde_json::json;
 use zeroize::Zeroizing;
 
-use self::files::NewFile;
+use self::files::{PRIVATE, PUBLIC};
 use crate::failure::Failure;
 use crate::output::Output;
 use crate::session::Options;
@@ -61,9 +61,9 @@ fn keygen(dir: &Path) -> Result<Output, Failure> {
     let request =
         x509::named("KCS caller", CertificateParams::default()).serialize_request(&*key)?;
     let (key_path, request_path) = (dir.join(KEY), dir.join(REQUEST));
-    files::create(&[
-        NewFile::private(&key_path, &Zeroizing::new(key.serialize_pem())),
-        NewFile::public(&request_path, &request.pem()?),
+    files::create_pair([
+        (&key_path, &Zeroizing::new(key.serialize_pem()), PRIVATE),
+        (&request_path, &request.pem()?, PUBLIC),
     ])?;
     Ok(Output::fields(json!({
         "private_key": key_path.display().to_string(),

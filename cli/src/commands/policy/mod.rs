@@ -7,14 +7,13 @@ mod test;
 use std::path::{Path, PathBuf};
 
 use clap::Subcommand;
-use kcs_formats::text::printable;
 use kcs_policies::Bundle;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::operator::PolicyCommand;
 use crate::failure::Failure;
 use crate::input;
-use crate::output::{Output, print_line};
+use crate::output::Output;
 use crate::session::Options;
 
 pub(super) const NO_OPERATORS: &str = "operators.toml is missing, so this bundle cannot be put in \
@@ -41,7 +40,7 @@ impl Command {
         match self {
             Self::Check { dir } => Ok(check(&load(&dir)?, options)),
             Self::Test { dir, cases } => test::run(&load(&dir)?, &cases, options),
-            Self::Diff { old, new } => diff::run(&old, &new, options),
+            Self::Diff { old, new } => diff::run(&old, &new),
             Self::Operator(command) => command.run(options).await,
         }
     }
@@ -58,15 +57,6 @@ fn check(bundle: &Bundle, options: &Options) -> Output {
     }
     let json = json!({"policy_hash": bundle.hash().to_string(), "warnings": warnings});
     Output::value(json, "policy_hash")
-}
-
-/// Programs get `json`, and people get `lines` at once.
-fn report(json: Value, lines: &[String], options: &Options) -> Result<Output, Failure> {
-    if options.json {
-        return Ok(Output::document(json));
-    }
-    lines.iter().try_for_each(|line| print_line(&printable(line, usize::MAX)))?;
-    Ok(Output::none())
 }
 
 impl From<kcs_policies::Error> for Failure {

@@ -7,7 +7,6 @@ use kcs_policies::{Bundle, Decision, Operation, Request};
 use serde_json::json;
 
 use super::cases::{self, Case, Verdict};
-use super::report;
 use crate::failure::Failure;
 use crate::output::Output;
 use crate::session::Options;
@@ -33,9 +32,11 @@ pub(super) fn run(bundle: &Bundle, path: &Path, options: &Options) -> Result<Out
             "always_steps_up": outcome.always_steps_up,
         }));
     }
-    let output = report(json!({"cases": results}), &lines, options)?;
+    let output = Output::prose(json!({"cases": results}), &lines);
     if failures.is_empty() {
         return Ok(output);
+    } else if !options.json {
+        output.print(false)?;
     }
     let message =
         format!("{} of {} cases failed\n{}", failures.len(), lines.len(), failures.join("\n"));

@@ -15,13 +15,12 @@ use kcs_policies::{Bundle, Settings};
 use serde_json::json;
 
 use self::terms::{Change, Kind, Terms};
-use super::{NO_OPERATORS, report};
+use super::NO_OPERATORS;
 use crate::failure::Failure;
 use crate::input;
 use crate::output::Output;
-use crate::session::Options;
 
-pub(super) fn run(old: &Path, new: &Path, options: &Options) -> Result<Output, Failure> {
+pub(super) fn run(old: &Path, new: &Path) -> Result<Output, Failure> {
     let (old, new) = (load(old)?, load(new)?);
     let changes = terms(&old)?.changes_to(&terms(&new)?);
     let (files, effects) = (changed_files(&old, &new), effects(&old, &new));
@@ -36,7 +35,7 @@ pub(super) fn run(old: &Path, new: &Path, options: &Options) -> Result<Output, F
         "effects": effects,
         "files": files,
     });
-    report(json, &lines, options)
+    Ok(Output::prose(json, &lines))
 }
 
 /// With two bundles about, a fault must say which it is in.
