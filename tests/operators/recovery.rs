@@ -1,0 +1,222 @@
+//! Backups, shares and restores.
+
+use std::fs;
+
+use kcs_client::v1::{OperatorSignature, SignedOrder, Submission};
+use kcs_client::{Console, Error};
+use serde_json::{Value, json};
+
+use super::site::*;
+use crate::support::dev::Dev;
+use crate::support::vectors;
+
+#[test]
+fn a_deployment_moves_from_platform_to_platform_and_its_client_follows() {
+    let mut site = Site::found("snp");
+    site.kcs("vault create").exits(0);
+    let key = vault_key(&site);
+    site.kcs("operator backup backup").exits(0);
+    site.lose_machine();
+    let mut nitro = site.replacement("nitro", &[]);
+    site.restore(&mut nitro);
+    assert_eq!(site.kcs("attest").get("platform"), "nitro");
+    assert_eq!(vault_key(&site), key);
+
+    nitro.restart(&["--platform", "nitro"]).unwrap();
+    assert_eq!(vault_key(&nitro), key);
+}
+
+#[test]
+fn a_wrong_share_is_named_and_the_right_one_works_afterwards() {
+    let (site, other) = (Site::found("sim"), Dev::start(&[]));
+    site.kcs("operator backup backup").exits(0);
+    assert_eq!(
+        offline(&site, "operator check-share --backup backup --key c.key").get("share"),
+        "sound"
+    );
+    site.kcs("operator check-share --backup backup --key state/operator.key")
+        .refused(REJECTED, "foreign_share");
+
+    // A share that went to an earlier process of the same enclave.
+    let mut blank = site.replacement("sim", &[]);
+    site.propose(&format!("restore {} {REVIEWED}", restoring(&blank)));
+    site.sign("b", REVIEWED).exits(0);
+    let stale = read_json(&site, "order")["signatures"][0]["share"].take();
+    blank.restart(&["--blank"]).unwrap();
+    let to = restoring(&blank);
+    site.submit(&to).refused(REJECTED, "target");
+
+    site.propose(&format!("restore {to} {REVIEWED}"));
+    site.sign("state/operator", REVIEWED).refused(REJECTED, "foreign_share");
+    for name in ["a", "b"] {
+        site.sign(name, REVIEWED).exits(0);
+    }
+    let repeated = read_json(&site, "order")["signatures"][0]["share"].take();
+    for share in [stale, repeated, "".into(), "00".repeat(90).into()] {
+        let ran = site.submit_edited(&to, |file| file["signatures"][1]["share"] = share);
+        assert!(ran.refused(REJECTED, "share").contains("\"b\""));
+    }
+    // Shares alone are not enough: they must come with signatures on this very order.
+    site.submit_edited(&to, |file| edit_order(file, |it| it["epoch"] = 9.into()))
+        .refused(REJECTED, "signature");
+    copy(&site, "backup", &other, "backup");
+    copy(&site, "policy", &other, "policy");
+    other
+        .kcs(&format!("operator propose restore {to} {REVIEWED} --out x"))
+        .refused(REJECTED, "deployment");
+    assert_eq!(site.submit(&to).exits(0)["epoch"], 2);
+}
+
+#[tokio::test]
+async fn a_damaged_backup_leaves_the_enclave_blank_and_a_good_one_works_afterwards() {
+    let site = Site::found("sim");
+    site.kcs("operator backup earlier").exits(0);
+    site.kcs("vault create").exits(0);
+    let key = vault_key(&site);
+    site.kcs("operator backup backup").exits(0);
+    let mut blank = site.replacement("sim", &[]);
+    let to = restoring(&blank);
+    site.propose(&format!("restore {to} {REVIEWED}"));
+    for name in ["a", "c"] {
+        site.sign(name, REVIEWED).exits(0);
+    }
+
+    let [good, earlier] = ["backup", "earlier"].map(|name| fs::read(site.path(name)).unwrap());
+    let flipped = |at: usize| {
+        let mut bytes = good.clone();
+        bytes[at] ^= 1;
+        bytes
+    };
+    let flips = [0, 14, good.len() / 2, good.len() - 40, good.len() - 1].map(flipped);
+    let others = [Vec::new(), good[..good.len() / 2].into(), good.repeat(2), earlier];
+    for damaged in flips.into_iter().chain(others) {
+        site.write("backup", &damaged);
+        site.submit(&to).refused(REJECTED, "backup");
+        // The command checks first. The enclave must not rely on that.
+        let console = Console::open(&endpoint(&blank), &blank.config().attestation, &[0; 32]).await;
+        let chunks = tokio_stream::once(damaged);
+        match console.unwrap().submit(submission(&read_json(&site, "order")), chunks).await {
+            Err(Error::Refused(refusal)) => assert_eq!(refusal.rule(), "backup", "{refusal}"),
+            other => panic!("{other:?}"),
+        }
+    }
+    assert_eq!(http_get(&blank, "/readyz").0, 503);
+
+    site.write("backup", good);
+    site.submit(&to).exits(0);
+    blank.ready().unwrap();
+    assert_eq!(vault_key(&blank), key);
+}
+
+#[test]
+fn a_restore_stays_ahead_of_what_clients_have_seen() {
+    let site = Site::found("sim");
+    site.kcs("operator backup backup").exits(0);
+    copy(&site, "policy", &site, "first");
+    site.apply(|charter| charter.attestation.measurements.push([1; 32][..].into()));
+    site.apply(|charter| charter.attestation.measurements.truncate(1));
+    let mut blank = site.replacement("sim", &[]);
+    let to = restoring(&blank);
+    site.try_propose(&format!("restore {to} --policy first")).refused(REJECTED, "revision");
+    site.try_propose(&format!("restore {to} {REVIEWED} --epoch 2")).refused(REJECTED, "epoch");
+    let unaware = offline(&site, &format!("operator propose restore {to} {REVIEWED} --out x"));
+    assert_eq!(unaware.exits(0)["epoch"], 2);
+
+    let superseded = endpoint(&site);
+    assert_eq!(site.restore(&mut blank)["epoch"], 3);
+    site.kcs("status").exits(0);
+    edit_config(&site, "state/client.toml", |config| config.endpoint = superseded);
+    site.kcs("status").refused(UNPROVEN, "simulator");
+}
+
+#[test]
+fn a_client_refuses_a_second_restore_that_claims_the_same_epoch() {
+    let site = Site::found("sim");
+    site.kcs("operator backup backup").exits(0);
+    let (mut one, mut two) = (site.successor("kcs"), site.successor("kcs"));
+    let (original, to) = (endpoint(&site), restoring(&two));
+    site.propose(&format!("restore {to} {REVIEWED}"));
+    site.carry_out(REVIEWED, &to);
+    two.ready().unwrap();
+    site.restore(&mut one);
+    assert_eq!(site.kcs("status").exits(0)["epoch"], 2);
+
+    for (address, cause) in [(endpoint(&two), "two different"), (original, "superseded")] {
+        edit_config(&site, "other.toml", |config| config.endpoint = address);
+        assert!(site.kcs("status --config other.toml").refused(UNPROVEN, "epoch").contains(cause));
+    }
+}
+
+#[test]
+fn a_window_that_was_open_at_a_restore_counts_as_spent() {
+    let site = Site::blank("sim", &[]);
+    let daily = r#"@id("daily") forbid (principal, action in Action::"Purchase", resource)
+                   when { context.spent.day + context.amount.minor > 5000 };"#;
+    site.write("policy/daily.cedar", daily);
+    let site = site.genesis();
+    site.kcs("operator backup backup").exits(0);
+    let mut blank = site.replacement("sim", &[]);
+    site.restore(&mut blank);
+
+    blank.issue_mandate("mandate", json!({}));
+    blank.buy("mandate", 1).refused("POLICY_DENIED", "daily");
+    blank.kcs("sim clock --advance 90000").exits(0);
+    blank.buy("mandate", 5000).exits(0);
+}
+
+#[test]
+fn an_l2_from_before_a_restore_is_void() {
+    let Some(folder) = vectors::folder("verifiable-intent") else { return };
+    let (case, dev) = (vectors::json(&folder.join("february/amount-at-max.json")), Dev::stopped());
+    for name in ["issuer_jwk", "agent_private_jwk", "purchase", "l1", "l2"] {
+        dev.write(name, case[name].as_str().map_or_else(|| case[name].to_string(), Into::into));
+    }
+    let now = case["now"].to_string();
+    let arguments = ["--clock", &now, "--trust-vi-issuer", "issuer_jwk"];
+    let site = Site::blank_in(dev, "sim", &arguments).genesis();
+    site.kcs("agent import agent_private_jwk").exits(0);
+    site.kcs("operator backup backup").exits(0);
+    let sign = "vi sign --l1 l1 --l2 l2 --purchase purchase";
+    assert_eq!(site.kcs(sign).exits(0)["receipt"]["rule"], "allow_all");
+
+    let mut blank = site.replacement("sim", &["--clock", &now]);
+    site.restore(&mut blank);
+    site.kcs(sign).refused("EXPIRED", "restore");
+}
+
+#[test]
+fn new_operators_get_new_shares_and_former_ones_none() {
+    let site = Site::found("sim");
+    site.kcs("operator backup earlier").exits(0);
+    let newcomer = site.new_operator("d");
+    let applied = site.apply(|charter| charter.operators[2] = newcomer);
+    assert!(applied["notes"].to_string().contains("Earlier backups still open"));
+    assert_eq!(site.kcs("status").exits(0)["root_generation"], 2);
+    site.kcs("operator backup backup").exits(0);
+    for (backup, holder, outsider) in [("earlier", "c", "d"), ("backup", "d", "c")] {
+        let check =
+            |name| site.kcs(&format!("operator check-share --backup {backup} --key {name}.key"));
+        check(holder).exits(0);
+        check(outsider).refused(REJECTED, "foreign_share");
+    }
+    site.kcs("operator freeze --key c.key").refused(REJECTED, "foreign_signature");
+
+    let blank = site.replacement("sim", &[]);
+    site.propose(&format!("restore {} {REVIEWED}", restoring(&blank)));
+    for name in ["d", "b"] {
+        site.sign(name, REVIEWED).exits(0);
+    }
+    site.submit(&restoring(&blank)).exits(0);
+}
+
+fn submission(file: &Value) -> Submission {
+    let text = |value: &Value| value.as_str().unwrap().to_owned();
+    let signatures = file["signatures"].as_array().unwrap().iter().map(|it| OperatorSignature {
+        operator: text(&it["operator"]),
+        signature: hex::decode(text(&it["signature"])).unwrap(),
+        share: hex::decode(text(&it["share"])).unwrap(),
+    });
+    let order = Some(SignedOrder { order: text(&file["order"]), signatures: signatures.collect() });
+    let policy = serde_json::from_value(file["policy"].clone()).unwrap();
+    Submission { order, policy, ..Submission::default() }
+}

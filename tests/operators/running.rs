@@ -1,0 +1,53 @@
+//! What probes, metrics and a supervisor see.
+
+use kcs_client::Outcome;
+use rustix::process::{Signal, WaitId, WaitIdOptions, kill_process, waitid};
+
+use super::site::*;
+use crate::support::dev::Dev;
+
+#[test]
+fn a_blank_enclave_is_alive_and_ready_only_after_its_genesis() {
+    let site = Site::blank("sim", &[]);
+    let probes = |dev: &Dev| ["/healthz", "/readyz"].map(|path| http_get(dev, path).0);
+    assert_eq!(probes(&site), [200, 503]);
+    site.kcs("status").refused("NOT_FOUND", "deployment");
+    assert_eq!(probes(&site.genesis()), [200, 200]);
+}
+
+#[test]
+fn metrics_count_calls_and_name_no_wallet() {
+    let dev = Dev::start(&[]);
+    dev.kcs("vault create").exits(0);
+    dev.kcs("vault create").exits(3);
+    dev.kcs("operator freeze --key state/operator.key").exits(0);
+    let expected = [
+        r#"kcs_calls_total{action="CreateVault",outcome="DONE",tenant="dev"} 1"#,
+        r#"kcs_calls_total{action="CreateVault",outcome="ALREADY_EXISTS",tenant="dev"} 1"#,
+        "kcs_epoch 1",
+        "kcs_frozen 1",
+        "kcs_ready 1",
+    ];
+    let metrics = || http_get(&dev, "/metrics").1;
+    eventually(|| expected.iter().all(|line| metrics().lines().any(|it| it == *line)));
+    assert!(!(metrics() + &dev.log()).contains(&dev.config().wallet.unwrap()));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn sigterm_fails_readiness_and_lets_a_call_in_progress_finish() {
+    let dev = Dev::start(&[]);
+    let (_, wallet) = dev.connect().await;
+    wallet.create_agent_key().send().await.unwrap();
+
+    // The stopped enclave keeps the host in its drain, with a call on its way.
+    kill_process(dev.enclave_pid(), Signal::STOP).unwrap();
+    let call = tokio::spawn(async move { wallet.create_agent_key().send().await });
+    kill_process(dev.host_pid(), Signal::TERM).unwrap();
+    eventually(|| http_get(&dev, "/readyz") == (503, "draining\n".to_owned()));
+    assert_eq!(http_get(&dev, "/healthz").0, 200);
+    kill_process(dev.enclave_pid(), Signal::CONT).unwrap();
+
+    assert!(matches!(call.await.unwrap(), Ok(Outcome::Done(_))));
+    let ended = waitid(WaitId::Pid(dev.host_pid()), WaitIdOptions::EXITED | WaitIdOptions::NOWAIT);
+    assert_eq!(ended.unwrap().unwrap().exit_status(), Some(0));
+}
