@@ -57,6 +57,7 @@ impl Output {
         let receipt = json!({
             "policy_hash": facts.policy_hash.to_string(),
             "rule": facts.rule,
+            "epoch": facts.epoch,
             "log": facts.log,
             "sequence": facts.sequence,
             "index": facts.index,

@@ -54,7 +54,8 @@ impl<R: WalletRequest> Call<R> {
         })
     }
 
-    /// The proof that the call is in the ledger, once it is done. Its signature has been checked.
+    /// The proof that the call is in the ledger, once it is done. Its signature has been checked,
+    /// unless the call repeats one from an epoch that this client never saw.
     pub fn receipt(&self) -> Option<&Receipt> {
         self.receipt.as_ref()
     }

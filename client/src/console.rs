@@ -67,7 +67,7 @@ impl Console {
 
     /// Submits an order. `backup` is the file of a restore, in chunks of at most 1 MiB.
     ///
-    /// Only the blank enclave's step of a handover has no receipt.
+    /// A step of a handover that records nothing has no receipt.
     pub async fn submit(
         &self,
         submission: Submission,

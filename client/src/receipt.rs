@@ -1,4 +1,4 @@
-//! Receipts whose signature has been checked.
+//! Receipts, as the client hands them out.
 
 use kcs_formats::Refusal;
 use kcs_governance::receipt::{self, Facts};
@@ -18,6 +18,15 @@ impl Receipt {
     /// Checks `message` against the `receipt_key` of an attested statement.
     pub fn verify(message: &v1::Receipt, receipt_key: &[u8]) -> Result<Self, Refusal> {
         Ok(Self { facts: receipt::verify(message, receipt_key)?, message: message.clone() })
+    }
+
+    pub(crate) fn read(message: &v1::Receipt) -> Result<Self, Refusal> {
+        Ok(Self { facts: receipt::read(message)?, message: message.clone() })
+    }
+
+    /// Checks that the enclave, and not whoever passed it on, encrypted this vault key.
+    pub fn expect_vault_key(&self, sealed: &v1::SealedVaultKey) -> Result<(), Refusal> {
+        receipt::expect_vault_key(&self.message, sealed)
     }
 
     /// The policy, the deciding rule and the place in the ledger.

@@ -5,7 +5,8 @@ use std::io::{self, Write};
 use std::path::Path;
 
 use kcs_attestation::{Hex, Statement};
-use kcs_governance::PolicyRef;
+use kcs_governance::{PolicyRef, receipt};
+use kcs_proto::v1::Succession;
 use serde::{Deserialize, Serialize};
 
 use crate::{Error, config};
@@ -24,6 +25,8 @@ pub struct State {
     pub epoch: u64,
     /// That epoch's service CA, which tells apart two restores that chose the same number.
     pub service_ca: Hex,
+    /// That epoch's receipt key, which must vouch for the next epoch's.
+    pub receipt_key: Hex,
     /// Its highest revision, if the client follows the operators.
     pub policy: Option<PolicyRef>,
 }
@@ -35,6 +38,7 @@ impl State {
             deployment: statement.deployment.clone(),
             epoch: statement.epoch,
             service_ca: Hex(statement.service_ca.clone()),
+            receipt_key: Hex(statement.receipt_key.clone()),
             policy,
         }
     }
@@ -50,9 +54,13 @@ impl State {
         state.filter(|it| it.version == VERSION).map(Some).ok_or_else(|| Error::file(path, cause))
     }
 
-    /// Refuses a service that is another one, or an earlier one, than this.
-    pub(crate) fn admit(&self, statement: &Statement) -> Result<(), Error> {
-        let Self { deployment, epoch, service_ca, .. } = self;
+    /// Refuses a service that is not this one, or descended from it.
+    pub(crate) fn admit(
+        &self,
+        statement: &Statement,
+        successions: &[Succession],
+    ) -> Result<(), Error> {
+        let Self { deployment, epoch, service_ca, receipt_key, .. } = self;
         let (rule, message) = if statement.deployment != *deployment {
             let found = &statement.deployment;
             ("deployment", format!("the deployment was {deployment} and is now {found}"))
@@ -63,6 +71,12 @@ impl State {
         } else if statement.epoch == *epoch && statement.service_ca != service_ca.0 {
             let advice = "the operators must restore with a higher --epoch";
             ("epoch", format!("two different services claim epoch {epoch}; {advice}"))
+        } else if let Err(cause) =
+            receipt::expect_succession((*epoch, &receipt_key.0), successions, statement)
+        {
+            let advice = "only if the operators confirm that they restored a backup from before \
+                          that epoch, remove the config's state file";
+            ("epoch", format!("{}; {advice}", cause.message()))
         } else {
             return Ok(());
         };
@@ -80,6 +94,7 @@ impl State {
         }
         if self.epoch > state.epoch {
             (state.epoch, state.service_ca) = (self.epoch, self.service_ca);
+            state.receipt_key = self.receipt_key;
         }
         state
     }

@@ -1,8 +1,9 @@
 //! Deciding whether a peer is the service that a config means.
 
+use std::collections::BTreeMap;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use kcs_attestation::Attested;
+use kcs_attestation::{Attested, Statement};
 use kcs_governance::PolicyRef;
 use kcs_proto::v1::{self, AttestResponse};
 use tonic::transport::Channel;
@@ -36,8 +37,8 @@ pub(crate) struct Trust {
 #[derive(Default)]
 struct Learned {
     state: Option<State>,
-    /// One for each epoch, since an answer may still be on its way when the next begins.
-    receipt_keys: Vec<Vec<u8>>,
+    /// By epoch, since an answer may still be on its way when the next begins.
+    receipt_keys: BTreeMap<u64, Vec<u8>>,
 }
 
 impl Trust {
@@ -65,7 +66,7 @@ impl Trust {
             None => peer.verify(&self.config.attestation)?,
         };
         let statement = attested.statement();
-        known.iter().try_for_each(|known| known.admit(statement))?;
+        known.iter().try_for_each(|known| known.admit(statement, &peer.response.successions))?;
         succession.iter().try_for_each(|it| it.expect_policy(&statement.policy_hash))?;
 
         let policy = succession.and_then(|it| it.policy);
@@ -75,33 +76,37 @@ impl Trust {
         {
             state.clone().save(path)?;
         }
-        self.learn(state, &statement.receipt_key);
+        self.learn(state, statement);
         Ok((peer.channel, Attestation { attested, response: peer.response, policy }))
     }
 
-    /// An open connection outlives a change of epoch, so an unknown key leads to a new attestation.
-    pub(crate) async fn check(&self, receipt: &v1::Receipt) -> Result<Receipt, Error> {
-        let under_known_keys = || {
-            let keys = self.learned().receipt_keys.clone();
-            keys.iter().rev().find_map(|key| Receipt::verify(receipt, key).ok())
-        };
-        if let Some(receipt) = under_known_keys() {
-            return Ok(receipt);
+    /// A retry may get the receipt of an epoch that this client never saw, and whose key is retired.
+    /// The attested channel vouches for that one.
+    pub(crate) async fn check(&self, message: &v1::Receipt) -> Result<Receipt, Error> {
+        let unchecked = Receipt::read(message).map_err(|_| Receipt::unsigned())?;
+        let epoch = unchecked.facts().epoch;
+        // An open connection outlives a change of epoch.
+        if epoch > self.latest_epoch() {
+            within(&self.config, self.attest()).await.map_err(|cause| {
+                Error::Unavailable(format!("the call was answered in a new epoch, but {cause}"))
+            })?;
         }
-        within(&self.config, self.attest()).await.map_err(|cause| {
-            Error::Unavailable(format!(
-                "the call was answered, but its receipt needs a key: {cause}"
-            ))
-        })?;
-        under_known_keys().ok_or_else(Receipt::unsigned)
+        let key = self.learned().receipt_keys.get(&epoch).cloned();
+        match key {
+            Some(key) => Receipt::verify(message, &key).map_err(|_| Receipt::unsigned()),
+            None if epoch < self.latest_epoch() => Ok(unchecked),
+            None => Err(Receipt::unsigned()),
+        }
     }
 
-    fn learn(&self, state: State, receipt_key: &[u8]) {
+    fn learn(&self, state: State, statement: &Statement) {
         let mut learned = self.learned();
         learned.state = Some(state.after(learned.state.take()));
-        if !learned.receipt_keys.iter().any(|key| key == receipt_key) {
-            learned.receipt_keys.push(receipt_key.to_vec());
-        }
+        learned.receipt_keys.insert(statement.epoch, statement.receipt_key.clone());
+    }
+
+    fn latest_epoch(&self) -> u64 {
+        self.learned().receipt_keys.last_key_value().map_or(0, |(&epoch, _)| epoch)
     }
 
     fn learned(&self) -> MutexGuard<'_, Learned> {

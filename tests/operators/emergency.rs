@@ -70,7 +70,7 @@ fn erasing_a_wallet_removes_its_keys_from_the_store() {
 
     // The restart has made the same owner a wallet again, and nothing has come back with it.
     assert_eq!(dev.kcs("wallet show").exits(0)["vaults"], json!([]));
-    dev.buy("mandate", 1).refused("NOT_FOUND", "mandate");
+    dev.buy("mandate", 1).refused("KEY_INACTIVE", "agent_key");
 }
 
 /// Stops the service to look, and starts it again.

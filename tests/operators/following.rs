@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 
-use kcs_attestation::{Freshness, Hex};
+use kcs_attestation::{Freshness, Hex, SnpExpectations};
 use kcs_client::Config;
 
 use super::site::*;
@@ -70,6 +70,37 @@ fn the_configs_own_demands_narrow_what_the_operators_approve() {
     revise_alone(&dev, |_| {});
     attest("", &|it| it.follow.as_mut().unwrap().attestation.simulator_root = None)
         .refused(UNPROVEN, "simulator");
+}
+
+#[test]
+fn the_configs_own_firmware_floor_holds_beside_the_operators() {
+    let dev = Dev::start(&["--platform", "snp"]);
+    let attest = |edit: fn(&mut SnpExpectations)| {
+        edit_config(&dev, "own.toml", |config| {
+            config.attestation.snp = dev.config().attestation.snp;
+            edit(&mut config.attestation.snp);
+        });
+        dev.kcs("attest --config own.toml")
+    };
+    attest(|_| {}).exits(0);
+    attest(|it| it.min_tcb.values_mut().for_each(|tcb| tcb.snp += 1)).refused(UNPROVEN, "tcb");
+    attest(|it| it.vmpl = Some(1)).exits(3);
+}
+
+#[cfg(feature = "tpm")]
+#[test]
+fn the_configs_own_tpm_key_and_pcrs_hold_beside_the_operators() {
+    let dev = Dev::start(&["--platform", "tpm"]);
+    let attest = |edit: fn(&mut kcs_attestation::TpmExpectations)| {
+        edit_config(&dev, "own.toml", |config| {
+            config.attestation.tpm = dev.config().attestation.tpm;
+            edit(&mut config.attestation.tpm);
+        });
+        dev.kcs("attest --config own.toml")
+    };
+    attest(|_| {}).exits(0);
+    attest(|it| it.attestation_keys[0].0[40] ^= 1).exits(3);
+    attest(|it| it.pcrs = [7].into()).exits(3);
 }
 
 #[test]

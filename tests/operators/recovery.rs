@@ -94,7 +94,7 @@ async fn a_damaged_backup_leaves_the_enclave_blank_and_a_good_one_works_afterwar
         site.submit(&to).refused(REJECTED, "backup");
         // The command checks first. The enclave must not rely on that.
         let console = Console::open(&endpoint(&blank), &blank.config().attestation, &[0; 32]).await;
-        let chunks = tokio_stream::once(damaged);
+        let chunks = tokio_stream::iter(Vec::from_iter(damaged.chunks(4096).map(Vec::from)));
         match console.unwrap().submit(submission(&read_json(&site, "order")), chunks).await {
             Err(Error::Refused(refusal)) => assert_eq!(refusal.rule(), "backup", "{refusal}"),
             other => panic!("{other:?}"),
@@ -122,11 +122,12 @@ fn a_restore_stays_ahead_of_what_clients_have_seen() {
     let unaware = offline(&site, &format!("operator propose restore {to} {REVIEWED} --out x"));
     assert_eq!(unaware.exits(0)["epoch"], 2);
 
-    let superseded = endpoint(&site);
     assert_eq!(site.restore(&mut blank)["epoch"], 3);
-    site.kcs("status").exits(0);
-    edit_config(&site, "state/client.toml", |config| config.endpoint = superseded);
-    site.kcs("status").refused(UNPROVEN, "simulator");
+
+    // Keys that leaked before epoch 2 could make the same claim, so a person must decide.
+    assert!(site.kcs("status").refused(UNPROVEN, "epoch").contains("remove the config's state"));
+    fs::remove_file(site.path("state/client-state.json")).unwrap();
+    assert_eq!(site.kcs("status").exits(0)["epoch"], 3);
 }
 
 #[test]

@@ -51,7 +51,7 @@ fn a_handover_can_be_repeated_and_leaves_a_way_back() {
 fn on_nitro_the_changes_to_the_key_policy_are_printed_in_order() {
     let mut dev = Dev::start(&["--platform", "nitro"]);
     let [old, new] = ["kcs", "v2"].map(|image| Image::named(image).measurement());
-    let pcr0 = |pin: &kcs_attestation::Hex| format!("PCR0={} PCR1=", hex::encode(&pin.0[..48]));
+    let pcr0 = |pin| format!("PCR0={pin}, with that image's PCR1 and PCR2");
     let added = revise_alone(&dev, |it| it.attestation.measurements.push(new.clone()));
     assert_in_order(&added["notes"].to_string(), &["1.", "add", &pcr0(&new), "2.", "way back"]);
 
@@ -61,6 +61,10 @@ fn on_nitro_the_changes_to_the_key_policy_are_printed_in_order() {
     let retired = revise_alone(&dev, |it| it.attestation.measurements = vec![new.clone()]);
     let steps = ["stays exposed", "1.", "2.", "3.", "remove", &pcr0(&old), "way back"];
     assert_in_order(&retired["notes"].to_string(), &steps);
+
+    let whole = [[1; 48], [2; 48], [3; 48]].concat();
+    let added = revise_alone(&dev, |it| it.attestation.measurements.push(whole[..].into()));
+    assert_in_order(&added["notes"].to_string(), &["PCR0=01", "01 PCR1=02", "02 PCR2=03"]);
 }
 
 #[test]

@@ -40,6 +40,7 @@ impl Command {
                 expect_enrolled(&session, recipient, &private).await?;
                 let (sealed, receipt) =
                     session.complete(wallet.unlock_vault(&name, &recipient.name)).await?;
+                receipt.expect_vault_key(&sealed)?;
                 let key = base64url::encode(private.open(&sealed)?);
                 Ok(Output::value(json!({"name": sealed.vault, "key": key}), "key")
                     .with_receipt(&receipt))

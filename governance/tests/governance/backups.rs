@@ -53,7 +53,7 @@ fn a_sealed_message_opens_only_for_its_inbox_and_its_purpose() {
 }
 
 fn dealing() -> Dealing {
-    Dealing::deal(&[5; 36], &charter(1)).unwrap()
+    Dealing::deal(&[5; 36], "sha256:ours", &charter(1)).unwrap()
 }
 
 fn backup() -> Vec<u8> {

@@ -98,6 +98,9 @@ fn policy(PolicyRef { hash, charter }: &PolicyRef) -> Vec<String> {
     if attestation.simulator_root.is_some() || attestation.simulated_vendor_root.is_some() {
         lines.push("  accepts a simulator, which protects nothing".to_owned());
     }
+    if attestation.snp.allow_unchecked_memory {
+        lines.push("  accepts SEV-SNP memory that was not checked for aliases".to_owned());
+    }
     if attestation.allow_debug {
         lines.push("  accepts debug mode, in which the host can read every key".to_owned());
     }

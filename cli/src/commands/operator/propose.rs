@@ -224,6 +224,12 @@ async fn restore(
         }
     }
     let used = manifest.epoch.max(state.map_or(0, |state| state.epoch));
+    if manifest.epoch < used {
+        eprintln!(
+            "warning: the backup is from before epoch {used}, so each client that saw that epoch \
+             must remove its state file; use a later backup if there is one"
+        );
+    }
     let epoch = epoch.unwrap_or(used.saturating_add(1));
     if epoch <= used {
         let message = format!("epoch {used} has been used; give a higher --epoch");

@@ -12,12 +12,16 @@ pub(super) fn notes(current: &Charter, next: &Charter) -> Vec<String> {
         notes.push(format!("Measurement {added} is newly approved, and may get the root key."));
         notes.extend(nitro_pcrs(added, next).into_iter().flat_map(|pcrs| kms_addition(&pcrs)));
     }
+    if current.distrusts_more(next) {
+        notes.push(
+            "Enclaves that were trusted no longer are, so the root, CA and issuer keys are replaced \
+             and the epoch rises. Take a new backup afterwards. Agent and vault keys stay the same: \
+             if such an enclave was flawed, every key that it held stays exposed."
+                .to_owned(),
+        );
+    }
     for retired in current.retired_by(next) {
-        notes.push(format!(
-            "Measurement {retired} is retired. The root, CA and issuer keys are replaced and the \
-             epoch rises. Agent and vault keys stay the same: if that image was flawed, every key \
-             that it held stays exposed."
-        ));
+        notes.push(format!("Measurement {retired} is retired."));
         notes.extend(nitro_pcrs(retired, current).into_iter().flat_map(|pcrs| kms_removal(&pcrs)));
     }
     if !current.has_quorum_of(next) {
@@ -65,5 +69,6 @@ fn nitro_pcrs(measurement: &Hex, charter: &Charter) -> Option<String> {
     let pcrs = measurement.0.chunks(PCR_BYTES).enumerate();
     let pcrs: Vec<_> =
         pcrs.map(|(index, pcr)| format!("PCR{index}={}", hex::encode(pcr))).collect();
-    is_nitro.then(|| pcrs.join(" "))
+    let others = if length == PCR_BYTES { ", with that image's PCR1 and PCR2," } else { "" };
+    is_nitro.then(|| pcrs.join(" ") + others)
 }
