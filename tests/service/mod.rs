@@ -1,5 +1,4 @@
 //! The service as wallet servers use it.
-#![cfg(test)]
 
 mod harness;
 mod stock;
@@ -15,6 +14,7 @@ mod docs;
 mod durability;
 mod grpc;
 mod impostor;
+mod limits;
 mod policy;
 mod pwma;
 mod retries;

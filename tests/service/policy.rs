@@ -5,6 +5,7 @@ use kcs_formats::happ::Level;
 use serde_json::json;
 
 use super::harness::*;
+use crate::support::documents::intent;
 
 const SPENDING_RULES: &str = r#"
     @id("all") permit (principal, action, resource);
@@ -57,6 +58,7 @@ async fn no_rule_lifts_a_mandates_limit_or_a_step_up_that_the_code_demands() {
     challenged(wallet.add_recipient("phone", recipient.as_bytes())).await;
     challenged(wallet.remove_recipient(DEV)).await;
     challenged(wallet.enable_agent_key(&kid)).await;
+    challenged(service.issue(&intent(&service.agent().await.thumbprint, uses(1)), None)).await;
 }
 
 #[tokio::test]

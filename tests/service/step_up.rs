@@ -187,3 +187,24 @@ async fn with_vault() -> Service {
 fn unlock(service: &Service) -> kcs_client::Call<v1::UnlockVaultRequest> {
     service.wallet.unlock_vault("", DEV)
 }
+
+#[tokio::test]
+async fn the_parameters_hold_the_terms_for_providers_that_show_nothing_else() {
+    let service = Service::start().await;
+    let intent = intent(&service.agent().await.thumbprint, total(1234));
+    let shown = parse(&challenged(service.issue(&intent, None)).await.intent);
+    let summary = &shown["action"]["parameters"]["terms"]["summary"];
+    assert_eq!(*summary, shown["display"]["summary"]);
+    assert!(summary.as_str().unwrap().contains("USD 12.34"), "{summary}");
+}
+
+#[tokio::test]
+async fn an_approval_to_enable_a_key_does_not_undo_a_later_stop() {
+    let service = Service::start().await;
+    let kid = service.agent().await.kid;
+    let challenge = challenged(service.wallet.enable_agent_key(&kid)).await;
+    let credential = service.approval(&challenge);
+    done(service.wallet.disable_agent_key(&kid)).await;
+    let late = service.wallet.enable_agent_key(&kid).happ_evidence(challenge.ticket, credential);
+    refused(late, Code::ApprovalRejected, "ticket").await;
+}

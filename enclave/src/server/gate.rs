@@ -60,7 +60,8 @@ impl Gate {
         let mut verdict = peer.verdict.lock().unwrap_or_else(PoisonError::into_inner);
         let minute = self.clock.now().0 / 60;
         if verdict.gate.as_ptr() != Arc::as_ptr(self) || verdict.minute != minute {
-            *verdict = Verdict { gate: Arc::downgrade(self), minute, caller: self.identify(&peer.chain) };
+            *verdict =
+                Verdict { gate: Arc::downgrade(self), minute, caller: self.identify(&peer.chain) };
         }
         verdict.caller.clone().ok_or_else(Caller::unknown)
     }
@@ -122,8 +123,7 @@ impl Caller {
     }
 
     pub(crate) fn unknown() -> Refusal {
-        let message =
-            "the connection has no valid certificate of exactly one caller in the policy";
+        let message = "the connection has no valid certificate of exactly one caller in the policy";
         Refusal::new(Code::Unauthenticated, "client_certificate", message)
     }
 }
