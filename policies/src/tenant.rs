@@ -48,7 +48,7 @@ pub struct Quotas {
     pub calls_per_second: NonZeroU32,
     /// In the whole tenant.
     pub wallets: u32,
-    /// Destroyed keys count, since each is remembered so that it cannot come back.
+    /// An imported key counts even once destroyed, since it is remembered for ever.
     pub agent_keys_per_wallet: u32,
     /// Expired mandates do not count.
     pub mandates_per_wallet: u32,

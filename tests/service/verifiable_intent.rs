@@ -88,6 +88,21 @@ fn the_policy_can_ask_the_owner_about_a_purchase() {
     assert_matches_reference(&sign("--approve").exits(0), &case);
 }
 
+#[test]
+fn the_policy_sees_who_is_paid() {
+    let Some(case) = single_use_case() else { return };
+    let payee = &case["purchase"]["payee"];
+    let payee = payee.get("id").unwrap_or(&payee["website"]);
+    let forbid = format!(
+        r#"@id("not_them") forbid (principal, action == Action::"SignViPayment", resource)
+        when {{ context has payee && context.payee.id == {payee} }};"#
+    );
+    let mut dev = with_policy("allow_key_import = true", &format!("{ALLOW_ALL}\n{forbid}"));
+    start(&mut dev, &case, &WITH_POLICY);
+    import_key(&dev, &case, "");
+    sign(&dev, &case, text(&case, "l2"), &case["purchase"], "").refused("POLICY_DENIED", "not_them");
+}
+
 /// Each case has a wallet of its own in one service.
 fn run_cases(dialect: &str) {
     let Some(folder) = vectors::folder("verifiable-intent") else { return };

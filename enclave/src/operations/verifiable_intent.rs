@@ -63,6 +63,7 @@ impl Operation for SignViPayment {
         Facts {
             amount: Some(self.permit.amount()),
             merchants: self.merchant.as_slice(),
+            payee: Some(self.permit.payee()),
             key_imported: Some(plan.key_imported),
             spent: Some(plan.spent),
             ..Facts::default()
