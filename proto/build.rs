@@ -20,7 +20,8 @@ fn main() -> Result<(), Box<dyn Error>> {
         .skip_debug([".kcs.v1.ImportAgentKeyRequest"])
         .compile_fds(api)?;
 
-    let private = protox::compile(["kcs/link/v1/link.proto", "kcs/ledger/v1/ledger.proto"], ["."])?;
+    let private =
+        protox::compile(["kcs/link/v1/link.proto", "kcs/ledger/v1/snapshot.proto"], ["."])?;
     tonic_prost_build::configure()
         .btree_map(".")
         .extern_path(".kcs.v1", "crate::v1")

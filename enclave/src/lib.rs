@@ -70,9 +70,11 @@ async fn live(machine: Arc<Machine>, listener: &Listener) -> Result<(), Fault> {
     };
     let (enclave, committer) = boot::resume(machine, roots).await?;
     let enclave = Arc::new(enclave);
+    let roots = || enclave.regime().keychain.roots.clone();
     tokio::select! {
         Err(fault) = committer.run() => Err(fault),
         Err(fault) = enclave.ledger.sweep() => Err(fault),
+        Err(fault) = enclave.ledger.keep_snapshots(roots) => Err(fault),
         ended = server::serve(&enclave, listener) => ended,
     }
 }

@@ -74,6 +74,17 @@ impl Counter {
         self.live(now).map(|slot| slot.currency).collect()
     }
 
+    /// All that it holds, to be stored.
+    pub fn slots(&self) -> &[Slot] {
+        &self.slots
+    }
+
+    /// This kind of counter, holding `slots`.
+    #[must_use]
+    pub fn with_slots(self, slots: Vec<Slot>) -> Self {
+        Self { slots, ..self }
+    }
+
     fn counted_until(&self, charged_at: UnixTime) -> Option<UnixTime> {
         let window = self.window?;
         let step = window.div_ceil(Self::STEPS_PER_WINDOW).max(1);
@@ -90,12 +101,17 @@ impl Counter {
     }
 }
 
+/// The charges in one currency that stop counting at one time.
 #[derive(Clone, Debug, PartialEq, Eq)]
-struct Slot {
-    currency: Currency,
-    until: Option<UnixTime>,
-    uses: u64,
-    minor: u128,
+pub struct Slot {
+    /// Their currency.
+    pub currency: Currency,
+    /// Their last second, if they have one.
+    pub until: Option<UnixTime>,
+    /// Their number.
+    pub uses: u64,
+    /// Their sum.
+    pub minor: u128,
 }
 
 impl Slot {

@@ -60,7 +60,10 @@ impl Link {
                 Answer::Entries(self.store.run(move |store| store.entries(&after)).await?)
             }
             Ask::ReadReply(address) => {
-                Answer::Reply(self.store.run(move |store| store.reply(&address)).await?)
+                Answer::Blob(self.store.run(move |store| store.reply(&address)).await?)
+            }
+            Ask::ReadChunk(address) => {
+                Answer::Blob(self.store.run(move |store| store.chunk(&address)).await?)
             }
             Ask::Write(write) => match self.store.run(move |store| store.write(&write)).await? {
                 Written::All => Answer::Done(Done {}),

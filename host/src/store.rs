@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use kcs_proto::link::{
-    Anchors, Entries, Entry, ReadEntries, ReadReply, ReadSecrets, Secret, Secrets, Write,
+    Anchors, Entries, Entry, ReadChunk, ReadEntries, ReadReply, ReadSecrets, Secret, Secrets, Write,
 };
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 
@@ -18,6 +18,8 @@ const ANCHORS: TableDefinition<u32, &[u8]> = TableDefinition::new("anchors");
 const ENTRIES: TableDefinition<(u32, u64, &[u8]), &[u8]> = TableDefinition::new("entries");
 /// By the time until which each is kept, and id.
 const REPLIES: TableDefinition<(u64, &[u8]), &[u8]> = TableDefinition::new("replies");
+/// Of snapshots, by log, sequence and hash.
+const CHUNKS: TableDefinition<(u32, u64, &[u8]), &[u8]> = TableDefinition::new("chunks");
 /// By address.
 const SECRETS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("secrets");
 
@@ -112,6 +114,12 @@ impl Store {
         Ok(reply.map(|reply| reply.value().to_vec()).unwrap_or_default())
     }
 
+    pub(crate) fn chunk(&self, address: &ReadChunk) -> Result<Vec<u8>, redb::Error> {
+        let chunks = self.0.begin_read()?.open_table(CHUNKS)?;
+        let chunk = chunks.get((address.log, address.sequence, address.hash.as_slice()))?;
+        Ok(chunk.map(|chunk| chunk.value().to_vec()).unwrap_or_default())
+    }
+
     /// One transaction, and so one flush, for the entries and the anchors that name them.
     pub(crate) fn write(&self, write: &Write) -> Result<Written, redb::Error> {
         let transaction = self.0.begin_write()?;
@@ -145,6 +153,13 @@ impl Store {
             for Entry { log, sequence, hash, ciphertext } in &write.entries {
                 entries.insert((*log, *sequence, hash.as_slice()), ciphertext.as_slice())?;
             }
+            let mut chunks = transaction.open_table(CHUNKS)?;
+            for Entry { log, sequence, hash, ciphertext } in &write.chunks {
+                chunks.insert((*log, *sequence, hash.as_slice()), ciphertext.as_slice())?;
+            }
+            for (&log, &sequence) in &write.drop_chunks_before {
+                chunks.retain_in((log, 0, &[][..])..(log, sequence, &[][..]), |_, _| false)?;
+            }
             let mut replies = transaction.open_table(REPLIES)?;
             for reply in &write.replies {
                 let address = (reply.keep_until, reply.id.as_slice());
@@ -174,6 +189,7 @@ impl Store {
             transaction.open_table(ENTRIES)?;
             transaction.open_table(REPLIES)?;
             transaction.open_table(SECRETS)?;
+            transaction.open_table(CHUNKS)?;
         }
         transaction.commit()?;
         Ok(true)

@@ -100,7 +100,8 @@ fn the_policy_sees_who_is_paid() {
     let mut dev = with_policy("allow_key_import = true", &format!("{ALLOW_ALL}\n{forbid}"));
     start(&mut dev, &case, &WITH_POLICY);
     import_key(&dev, &case, "");
-    sign(&dev, &case, text(&case, "l2"), &case["purchase"], "").refused("POLICY_DENIED", "not_them");
+    sign(&dev, &case, text(&case, "l2"), &case["purchase"], "")
+        .refused("POLICY_DENIED", "not_them");
 }
 
 /// Each case has a wallet of its own in one service.

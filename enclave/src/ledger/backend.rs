@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use kcs_attestation::Freshness;
-use kcs_proto::link::{AnchorSwap, Entry, ReadEntries, ReadReply, Reply, Secret};
+use kcs_proto::link::{AnchorSwap, Entry, ReadChunk, ReadEntries, ReadReply, Reply, Secret};
 
 use crate::Fault;
 
@@ -25,11 +25,14 @@ pub(crate) trait Store: Send + Sync {
     /// A page of one log, in order. An empty page ends it.
     async fn entries(&self, after: ReadEntries) -> Result<Vec<Entry>, Fault>;
 
-    /// Stores part of a backup at once. With `clear`, it first drops what another import left.
+    /// Stores a snapshot or part of a backup at once. With `clear`, it first drops what another import left.
     async fn import(&self, blobs: Blobs, clear: bool) -> Result<(), Fault>;
 
     /// A page of the wrapped secrets, in order. An empty page ends them.
     async fn secrets(&self, after_address: Vec<u8>) -> Result<Vec<Secret>, Fault>;
+
+    /// Empty if the store does not have it.
+    async fn chunk(&self, address: ReadChunk) -> Result<Vec<u8>, Fault>;
 
     /// Empty if the store does not have it.
     async fn reply(&self, address: ReadReply) -> Result<Vec<u8>, Fault>;
@@ -57,6 +60,9 @@ pub(crate) struct Blobs {
     pub(crate) dropped_secrets: Vec<Vec<u8>>,
     pub(crate) entries: Vec<Entry>,
     pub(crate) replies: Vec<Reply>,
+    pub(crate) chunks: Vec<Entry>,
+    /// By log.
+    pub(crate) drop_chunks_before: BTreeMap<u32, u64>,
     /// Replies that were to be kept until before this time may go.
     pub(crate) time: u64,
 }

@@ -91,8 +91,12 @@ impl Committer {
             ..Blobs::default()
         };
         let (mut swaps, mut receipts) = (Vec::new(), Vec::new());
-        for (id, additions) in batch.logs {
+        for (id, mut additions) in batch.logs {
             let log = self.logs.get_mut(&id).ok_or_else(|| Fault::internal("no such log"))?;
+            if let Some(snapshot) = additions.snapshot.take() {
+                blobs.drop_chunks_before.insert(id, snapshot.sequence);
+                log.snapshot = Some(snapshot);
+            }
             if !additions.records.is_empty() {
                 receipts.extend(self.keys.extend(log, additions, now, &mut blobs)?);
             }
@@ -152,7 +156,7 @@ impl CommitKeys {
     fn extend(
         &self,
         log: &mut Log,
-        Additions { records, waiters }: Additions,
+        Additions { records, waiters, .. }: Additions,
         now: UnixTime,
         blobs: &mut Blobs,
     ) -> Result<Vec<(oneshot::Sender<Receipt>, Receipt)>, Fault> {

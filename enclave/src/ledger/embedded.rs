@@ -8,7 +8,7 @@ use kcs_attestation::Freshness;
 use kcs_proto::link::request::Kind as Ask;
 use kcs_proto::link::response::Kind as Answer;
 use kcs_proto::link::{
-    AnchorSwap, Entry, ReadAnchors, ReadEntries, ReadReply, ReadSecrets, Secret, Write,
+    AnchorSwap, Entry, ReadAnchors, ReadChunk, ReadEntries, ReadReply, ReadSecrets, Secret, Write,
 };
 use tokio::sync::Mutex;
 
@@ -28,15 +28,41 @@ struct Embedded {
 }
 
 impl Embedded {
+    async fn blob(&self, request: Ask) -> Result<Vec<u8>, Fault> {
+        match self.link.ask(request).await? {
+            Answer::Blob(ciphertext) => Ok(ciphertext),
+            _ => Err(out_of_turn()),
+        }
+    }
+
     async fn write(
         &self,
         blobs: Blobs,
         anchors: Vec<AnchorSwap>,
         clear: bool,
     ) -> Result<(), Fault> {
-        let Blobs { roots, secrets, dropped_secrets, entries, replies, time } = blobs;
-        let write =
-            Write { roots, entries, replies, anchors, time, secrets, dropped_secrets, clear };
+        let Blobs {
+            roots,
+            secrets,
+            dropped_secrets,
+            entries,
+            replies,
+            chunks,
+            drop_chunks_before,
+            time,
+        } = blobs;
+        let write = Write {
+            roots,
+            entries,
+            replies,
+            anchors,
+            time,
+            secrets,
+            dropped_secrets,
+            clear,
+            chunks,
+            drop_chunks_before,
+        };
         match self.link.ask(Ask::Write(write)).await? {
             Answer::Done(_) => Ok(()),
             Answer::Conflict(_) => Err(Fault::Superseded),
@@ -70,11 +96,12 @@ impl Store for Embedded {
         }
     }
 
+    async fn chunk(&self, address: ReadChunk) -> Result<Vec<u8>, Fault> {
+        self.blob(Ask::ReadChunk(address)).await
+    }
+
     async fn reply(&self, address: ReadReply) -> Result<Vec<u8>, Fault> {
-        match self.link.ask(Ask::ReadReply(address)).await? {
-            Answer::Reply(ciphertext) => Ok(ciphertext),
-            _ => Err(out_of_turn()),
-        }
+        self.blob(Ask::ReadReply(address)).await
     }
 }
 

@@ -6,7 +6,7 @@ use std::sync::{Mutex, MutexGuard};
 
 use kcs_formats::{Code, Digest, Refusal, UnixTime};
 use kcs_proto::frame;
-use kcs_proto::ledger::Record;
+use kcs_proto::ledger::{Record, Snapshot};
 use kcs_proto::v1::Receipt;
 use prost::Message;
 use tokio::sync::{Notify, oneshot, watch};
@@ -79,7 +79,7 @@ impl Batch {
     ) -> oneshot::Receiver<Receipt> {
         let (sender, receiver) = oneshot::channel();
         self.bytes += kept.as_ref().map_or(0, |kept| kept.reply.len());
-        let Additions { records, waiters } = self.logs.entry(log).or_default();
+        let Additions { records, waiters, .. } = self.logs.entry(log).or_default();
         waiters.push(Waiter { index: records.len(), sender, kept });
         self.add(log, record);
         receiver
@@ -91,6 +91,8 @@ impl Batch {
 pub(super) struct Additions {
     pub(super) records: Vec<Vec<u8>>,
     pub(super) waiters: Vec<Waiter>,
+    /// A stored snapshot, for the anchor to name.
+    pub(super) snapshot: Option<Snapshot>,
 }
 
 pub(super) struct Waiter {

@@ -2,12 +2,13 @@
 
 use kcs_formats::{Digest, UnixTime};
 use kcs_governance::receipt::Records;
-use kcs_proto::ledger::{Anchor, Entry, EntryHeader};
+use kcs_proto::ledger::{Anchor, Entry, EntryHeader, Record, Snapshot};
 use kcs_proto::link::{self, AnchorSwap};
 use prost::Message;
 
 use crate::Fault;
 use crate::keys::{Cipher, OpenError};
+use crate::state::Inapplicable;
 
 /// The end of one log.
 pub(super) struct Log {
@@ -15,6 +16,8 @@ pub(super) struct Log {
     pub(super) lineage: Vec<u8>,
     pub(super) sequence: u64,
     pub(super) head: Digest,
+    pub(super) records: u64,
+    pub(super) snapshot: Option<Snapshot>,
     /// The anchor as it is stored, which the next swap expects to find.
     pub(super) stored_anchor: Vec<u8>,
 }
@@ -22,7 +25,15 @@ pub(super) struct Log {
 impl Log {
     pub(super) fn empty(id: u32, lineage: &[u8]) -> Self {
         let lineage = lineage.to_vec();
-        Self { id, lineage, sequence: 0, head: Digest::default(), stored_anchor: Vec::new() }
+        Self {
+            id,
+            lineage,
+            sequence: 0,
+            head: Digest::default(),
+            records: 0,
+            snapshot: None,
+            stored_anchor: Vec::new(),
+        }
     }
 
     /// Makes the next entry and moves the head to it. Returns the entry and its encoded header.
@@ -35,6 +46,7 @@ impl Log {
         time: UnixTime,
     ) -> Result<(link::Entry, Vec<u8>), Fault> {
         self.sequence += 1;
+        self.records += records.len() as u64;
         let header = EntryHeader {
             lineage: self.lineage.clone(),
             log: self.id,
@@ -59,6 +71,8 @@ impl Log {
             sequence: self.sequence,
             head: self.head.0.to_vec(),
             time: time.0,
+            records: self.records,
+            snapshot: self.snapshot.clone(),
         };
         let replacement = cipher.seal(&anchor_context(self.id), anchor.encode_to_vec())?;
         let expected = std::mem::replace(&mut self.stored_anchor, replacement.clone());
@@ -71,6 +85,16 @@ pub(crate) struct OpenEntry {
     pub(crate) header: EntryHeader,
     pub(crate) records: Vec<Vec<u8>>,
     pub(crate) stored: link::Entry,
+}
+
+impl OpenEntry {
+    pub(super) fn replay(
+        &self,
+        mut apply: impl FnMut(Record) -> Result<(), Inapplicable>,
+    ) -> Result<(), Inapplicable> {
+        let decode = |bytes: &Vec<u8>| Record::decode(bytes.as_slice()).map_err(|_| Inapplicable);
+        self.records.iter().try_for_each(|bytes| apply(decode(bytes)?))
+    }
 }
 
 pub(super) fn open_entry(

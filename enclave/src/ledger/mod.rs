@@ -12,6 +12,7 @@ mod embedded;
 mod journal;
 mod log;
 mod reader;
+mod snapshots;
 mod start;
 #[cfg(test)]
 mod tests;
@@ -121,7 +122,7 @@ impl Ledger {
     }
 
     /// The anchors of the last commit, and what `read` takes from the secrets at that moment.
-    pub(crate) fn snapshot<T>(
+    pub(crate) fn anchored<T>(
         &self,
         read: impl FnOnce(&Secrets) -> T,
     ) -> Result<(Anchors, T), Refusal> {

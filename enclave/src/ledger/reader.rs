@@ -9,8 +9,10 @@ use kcs_proto::link::{Entry, ReadEntries};
 
 use super::backend::Store;
 use super::log::{OpenEntry, open_entry};
+use super::snapshots;
 use crate::Fault;
 use crate::keys::Cipher;
+use crate::state::Shard;
 
 pub(crate) struct LogReader {
     store: Arc<dyn Store>,
@@ -35,6 +37,23 @@ impl LogReader {
         let (head, fetched) =
             (Digest::default().0.to_vec(), ReadEntries { log, ..ReadEntries::default() });
         Self { store, cipher, anchor, sequence: 0, head, fetched, page: VecDeque::new() }
+    }
+
+    /// The shard as of the anchor's snapshot, from where this reader then goes on. A snapshot that
+    /// is missing or unreadable costs only time: the shard is then empty, and the reader starts over.
+    pub(super) async fn skip_to_snapshot(&mut self) -> Result<Shard, Fault> {
+        let (log, Some(snapshot)) = (self.fetched.log, self.anchor.snapshot.clone()) else {
+            return Ok(Shard::default());
+        };
+        let Some(shard) = snapshots::read(&*self.store, &self.cipher, log, &snapshot).await? else {
+            tracing::warn!(log, "the snapshot cannot be used, so the whole log is replayed");
+            return Ok(Shard::default());
+        };
+        // Past every rival at that position, since no hash is longer.
+        self.fetched =
+            ReadEntries { log, after_sequence: snapshot.sequence, after_hash: vec![0xFF; 33] };
+        (self.sequence, self.head) = (snapshot.sequence, snapshot.head);
+        Ok(shard)
     }
 
     /// The next entry, up to the anchored one. Only the end proves the chain.

@@ -6,14 +6,13 @@ use std::time::{Duration, Instant};
 
 use kcs_formats::{Digest, UnixTime};
 use kcs_proto::ledger::{Epoch, Record};
-use prost::Message;
 
 use super::backend::Backend;
-use super::log::{Log, OpenEntry, open_anchor, open_entry};
+use super::log::{Log, open_anchor, open_entry};
 use super::{CONTROL_LOG, CommitKeys, Committer, LOG_CIPHER, Ledger, LogReader};
 use crate::Fault;
 use crate::clock::Clock;
-use crate::keys::{self, RootKeys, Secrets};
+use crate::keys::{self, Cipher, KeyError, RootKeys, Secrets};
 use crate::state::{Control, Inapplicable, Shard, Wallet};
 
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
@@ -51,16 +50,17 @@ impl Start {
         anchors: &BTreeMap<u32, Vec<u8>>,
         origin: Anchors,
     ) -> Result<(Ledger, Committer), Fault> {
-        let mut control = Control::default();
-        let first =
-            self.replay_log(CONTROL_LOG, anchors, origin, |record| control.apply(record)).await?;
+        let (mut control, (log, reader)) =
+            (Control::default(), self.open_log(CONTROL_LOG, anchors, origin)?);
+        let first = self.replay_log(log, reader, origin, |record| control.apply(record)).await?;
         let (lineage, count) = (first.lineage.clone(), control.government.shards);
 
         let (mut logs, mut shards, mut reported) = (vec![first], Vec::new(), Instant::now());
         for id in 1..=count {
-            let mut shard = Shard::default();
+            let (log, mut reader) = self.open_log(id, anchors, origin)?;
+            let mut shard = reader.skip_to_snapshot().await?;
             let log = self
-                .replay_log(id, anchors, origin, |record| shard.apply(record).map(drop))
+                .replay_log(log, reader, origin, |record| shard.apply(record).map(drop))
                 .await?;
             if log.lineage != lineage {
                 return Err(Fault::Altered { log: id, problem: "is of another lineage" });
@@ -85,44 +85,63 @@ impl Start {
         Ok((ledger, committer))
     }
 
-    /// The log must end at its anchor, or one entry past it. That entry was stored just before a
-    /// crash; it released nothing, but counting it is safe and dropping entries never is.
-    async fn replay_log(
+    /// The end of the log, as its anchor gives it, and a reader that leads there.
+    fn open_log(
         &self,
         id: u32,
         anchors: &BTreeMap<u32, Vec<u8>>,
         origin: Anchors,
-        mut apply: impl FnMut(Record) -> Result<(), Inapplicable>,
-    ) -> Result<Log, Fault> {
-        // A retired image knows the earlier root keys, so what decides the end needs the latest.
-        let latest = self.roots.cipher(LOG_CIPHER, self.roots.generation())?;
+    ) -> Result<(Log, LogReader), Fault> {
         let stored =
             anchors.get(&id).ok_or(Fault::Altered { log: id, problem: "has no anchor" })?;
-        let anchor = open_anchor(&latest, id, stored)?;
+        let mut anchor = open_anchor(&self.latest_cipher()?, id, stored)?;
         self.clock.advance_to(UnixTime(anchor.time));
+        let mut log = Log {
+            sequence: anchor.sequence,
+            head: Digest::from_slice(&anchor.head).ok_or(Inapplicable)?,
+            records: anchor.records,
+            ..Log::empty(id, &anchor.lineage)
+        };
+        match origin {
+            Anchors::Stored => {
+                (log.stored_anchor, log.snapshot) = (stored.clone(), anchor.snapshot.clone())
+            }
+            Anchors::FromBackup => anchor.snapshot = None,
+        }
+        let cipher = Arc::new(self.roots.cipher(LOG_CIPHER, 1)?);
+        Ok((log, LogReader::new(self.backend.store.clone(), cipher, id, anchor)))
+    }
 
-        let mut log = Log::empty(id, &anchor.lineage);
-        let mut adopt = |log: &mut Log, entry: OpenEntry| -> Result<(), Inapplicable> {
+    /// The log must end at its anchor, or one entry past it. That entry was stored just before a
+    /// crash; it released nothing, but counting it is safe and dropping entries never is.
+    async fn replay_log(
+        &self,
+        mut log: Log,
+        mut reader: LogReader,
+        origin: Anchors,
+        mut apply: impl FnMut(Record) -> Result<(), Inapplicable>,
+    ) -> Result<Log, Fault> {
+        while let Some(entry) = reader.next().await? {
+            entry.replay(&mut apply)?;
+        }
+        if let Anchors::Stored = origin
+            && let Some(entry) = reader.unanchored().await?
+        {
+            let cipher = self.latest_cipher()?;
+            let entry = open_entry(&cipher, log.id, entry.stored)?;
+            entry.replay(apply)?;
             log.head = Digest::from_slice(&entry.stored.hash).ok_or(Inapplicable)?;
             log.sequence = entry.header.sequence;
-            let decode =
-                |bytes: &Vec<u8>| Record::decode(bytes.as_slice()).map_err(|_| Inapplicable);
-            entry.records.iter().try_for_each(|bytes| apply(decode(bytes)?))
-        };
-        let cipher = Arc::new(self.roots.cipher(LOG_CIPHER, 1)?);
-        let mut reader = LogReader::new(self.backend.store.clone(), cipher, id, anchor);
-        while let Some(entry) = reader.next().await? {
-            adopt(&mut log, entry)?;
-        }
-        if let Anchors::Stored = origin {
-            log.stored_anchor = stored.clone();
-            if let Some(entry) = reader.unanchored().await? {
-                let now = self.clock.advance_to(UnixTime(entry.header.time));
-                adopt(&mut log, open_entry(&latest, id, entry.stored)?)?;
-                self.backend.anchor.swap(vec![log.anchor(&latest, now)?]).await?;
-            }
+            log.records += entry.records.len() as u64;
+            let now = self.clock.advance_to(UnixTime(entry.header.time));
+            self.backend.anchor.swap(vec![log.anchor(&cipher, now)?]).await?;
         }
         Ok(log)
+    }
+
+    /// A retired image knows the earlier root keys, so what decides a log's end needs the latest.
+    fn latest_cipher(&self) -> Result<Cipher, KeyError> {
+        self.roots.cipher(LOG_CIPHER, self.roots.generation())
     }
 
     async fn read_secrets(&self) -> Result<HashMap<Digest, Vec<u8>>, Fault> {

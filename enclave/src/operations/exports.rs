@@ -87,7 +87,7 @@ async fn moment<T>(
 ) -> Result<(Arc<Regime>, Anchors, T), Refusal> {
     let _no_orders = enclave.sealed.lock().await;
     enclave.ledger.settle().await?;
-    let (anchors, secrets) = enclave.ledger.snapshot(read)?;
+    let (anchors, secrets) = enclave.ledger.anchored(read)?;
     Ok((enclave.current_regime(), anchors, secrets))
 }
 

@@ -30,6 +30,10 @@ impl<V> Expiring<V> {
         }
     }
 
+    pub(super) fn iter(&self) -> impl Iterator<Item = (Digest, UnixTime, &V)> {
+        self.by_time.iter().filter_map(|&(until, key)| Some((key, until, self.values.get(&key)?)))
+    }
+
     pub(super) fn len(&self) -> usize {
         self.values.len()
     }

@@ -12,10 +12,10 @@ pub(crate) struct AgentKey {
     pub(crate) kid: String,
     pub(crate) public: PublicKey,
     pub(crate) imported: bool,
-    created_at: UnixTime,
-    enabled: bool,
+    pub(super) created_at: UnixTime,
+    pub(super) enabled: bool,
     /// Gone once the key is destroyed.
-    private: Option<StoredKey>,
+    pub(super) private: Option<StoredKey>,
 }
 
 impl AgentKey {

@@ -6,6 +6,7 @@ mod control;
 mod expiring;
 mod government;
 mod keys;
+mod snapshot;
 mod spending;
 mod wallet;
 

@@ -20,12 +20,12 @@ const MAX_CURRENCIES: usize = 64;
 
 pub(crate) struct Spending {
     /// By the hash of the token.
-    mandates: Expiring<MandateState>,
+    pub(super) mandates: Expiring<MandateState>,
     /// For authority that others issued, such as a Verifiable Intent mandate pair.
-    counters: Expiring<Counter>,
+    pub(super) counters: Expiring<Counter>,
     /// Over a day, a week and a month, for the policy's rules.
-    recent: [Counter; 3],
-    restored_at: Option<UnixTime>,
+    pub(super) recent: [Counter; 3],
+    pub(super) restored_at: Option<UnixTime>,
 }
 
 impl Spending {
@@ -104,7 +104,11 @@ impl Spending {
         self.counters.get(key).is_some()
     }
 
-    pub(super) fn add_mandate(&mut self, issued: MandateIssued) -> Result<(), Inapplicable> {
+    pub(super) fn add_mandate(
+        &mut self,
+        issued: MandateIssued,
+        spent: Counter,
+    ) -> Result<(), Inapplicable> {
         let state = MandateState {
             holder: digest(&issued.holder)?,
             parent: (!issued.parent.is_empty()).then(|| digest(&issued.parent)).transpose()?,
@@ -112,7 +116,7 @@ impl Spending {
                 max_uses: issued.max_uses,
                 max_total: issued.max_total.map(|total| money(Some(total))).transpose()?,
             },
-            spent: Counter::lifetime(),
+            spent,
         };
         self.mandates.get_or_insert(
             digest(&issued.token_hash)?,
@@ -178,9 +182,9 @@ impl Default for Spending {
 pub(crate) struct MandateState {
     /// The thumbprint of the agent's key.
     pub(crate) holder: Digest,
-    parent: Option<Digest>,
-    limits: Limits,
-    spent: Counter,
+    pub(super) parent: Option<Digest>,
+    pub(super) limits: Limits,
+    pub(super) spent: Counter,
 }
 
 impl MandateState {

@@ -3,9 +3,10 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::fmt;
 
+use kcs_formats::counter::Counter;
 use kcs_formats::text::quoted;
 use kcs_formats::{Code, Digest, Refusal, UnixTime};
-use kcs_proto::ledger::{Operation, VaultCreated, change};
+use kcs_proto::ledger::{self, Operation, RecipientAdded, VaultCreated, change};
 use kcs_proto::v1;
 
 use super::expiring::Expiring;
@@ -28,14 +29,14 @@ pub(crate) struct Wallet {
     pub(crate) recipients: BTreeMap<String, Recipient>,
     pub(crate) vaults: BTreeMap<String, Vault>,
     pub(crate) spending: Spending,
-    created_at: UnixTime,
-    kids_by_thumbprint: BTreeMap<Digest, String>,
+    pub(super) created_at: UnixTime,
+    pub(super) kids_by_thumbprint: BTreeMap<Digest, String>,
     /// The kids of destroyed keys that were made here, oldest first. They can never come back, so
     /// they count against no quota and are in time forgotten.
-    destroyed: VecDeque<String>,
-    used_approvals: Expiring<()>,
+    pub(super) destroyed: VecDeque<String>,
+    pub(super) used_approvals: Expiring<()>,
     /// By the hash of the request id.
-    answers: Expiring<Answer>,
+    pub(super) answers: Expiring<Answer>,
 }
 
 impl Wallet {
@@ -141,16 +142,45 @@ impl Wallet {
                 self.used_approvals.get_or_insert(digest(&id)?, UnixTime(approval.keep_until), ());
             }
         }
-        if let Some(stored) = operation.answer {
-            let answer = Answer {
-                request_hash: digest(&operation.request_hash)?,
-                reply_id: digest(&stored.reply_id)?,
-                reply_hash: digest(&stored.reply_hash)?,
-                keep_until: UnixTime(stored.keep_until),
-            };
-            self.answers.get_or_insert(digest(&stored.request_id_hash)?, answer.keep_until, answer);
+        if let Some(answer) = operation.answer {
+            self.add_answer(answer, &operation.request_hash)?;
         }
         Ok(destroyed)
+    }
+
+    pub(super) fn add_agent_key(&mut self, key: AgentKey) {
+        self.kids_by_thumbprint.insert(key.public.thumbprint(), key.kid.clone());
+        self.agent_keys.insert(key.kid.clone(), key);
+    }
+
+    pub(super) fn add_recipient(&mut self, added: RecipientAdded) -> Result<(), Inapplicable> {
+        self.recipients.insert(added.name.clone(), Recipient::new(added)?);
+        Ok(())
+    }
+
+    pub(super) fn add_vault(
+        &mut self,
+        created: VaultCreated,
+        created_at: UnixTime,
+    ) -> Result<(), Inapplicable> {
+        let vault = Vault { secret: digest(&created.secret)?, name: created.name, created_at };
+        self.vaults.insert(vault.name.clone(), vault);
+        Ok(())
+    }
+
+    pub(super) fn add_answer(
+        &mut self,
+        stored: ledger::Answer,
+        request_hash: &[u8],
+    ) -> Result<(), Inapplicable> {
+        let answer = Answer {
+            request_hash: digest(request_hash)?,
+            reply_id: digest(&stored.reply_id)?,
+            reply_hash: digest(&stored.reply_hash)?,
+            keep_until: UnixTime(stored.keep_until),
+        };
+        self.answers.get_or_insert(digest(&stored.request_id_hash)?, answer.keep_until, answer);
+        Ok(())
     }
 
     fn change(&mut self, change: change::Kind, now: UnixTime) -> Result<Vec<Digest>, Inapplicable> {
@@ -165,28 +195,21 @@ impl Wallet {
             }
             Kind::WalletFrozen(frozen) => self.frozen = frozen,
             Kind::WalletErased(_) => return Ok(self.erase()),
-            Kind::AgentKeyAdded(added) => {
-                let key = AgentKey::new(added, now)?;
-                self.kids_by_thumbprint.insert(key.public.thumbprint(), key.kid.clone());
-                self.agent_keys.insert(key.kid.clone(), key);
-            }
+            Kind::AgentKeyAdded(added) => self.add_agent_key(AgentKey::new(added, now)?),
             Kind::AgentKeyDisabled(key) => self.agent_key_mut(&key.kid)?.set_enabled(false),
             Kind::AgentKeyEnabled(key) => self.agent_key_mut(&key.kid)?.set_enabled(true),
             Kind::AgentKeyDestroyed(key) => {
                 return Ok(self.destroy_key(key.kid).into_iter().collect());
             }
-            Kind::RecipientAdded(added) => {
-                self.recipients.insert(added.name.clone(), Recipient::new(added)?);
-            }
+            Kind::RecipientAdded(added) => self.add_recipient(added)?,
             Kind::RecipientRemoved(removed) => {
                 self.recipients.remove(&removed.name).ok_or(Inapplicable)?;
             }
-            Kind::VaultCreated(VaultCreated { name, secret }) => {
-                let vault = Vault { name: name.clone(), secret: digest(&secret)?, created_at: now };
-                self.vaults.insert(name, vault);
-            }
+            Kind::VaultCreated(created) => self.add_vault(created, now)?,
             Kind::VaultUnlocked(_) => {}
-            Kind::MandateIssued(issued) => self.spending.add_mandate(issued)?,
+            Kind::MandateIssued(issued) => {
+                self.spending.add_mandate(issued, Counter::lifetime())?
+            }
             Kind::CapabilityMinted(minted) => self.spending.add_capability(minted, now)?,
             Kind::ViPaymentSigned(signed) => self.spending.add_vi_payment(signed, now)?,
         }

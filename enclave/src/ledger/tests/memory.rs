@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use async_trait::async_trait;
 use kcs_attestation::Freshness;
-use kcs_proto::link::{AnchorSwap, Entry, ReadEntries, ReadReply, Secret};
+use kcs_proto::link::{AnchorSwap, Entry, ReadChunk, ReadEntries, ReadReply, Secret};
 
 use crate::Fault;
 use crate::ledger::backend::{Anchor, Backend, Blobs, Store};
@@ -34,6 +34,8 @@ impl Memory {
 pub(super) struct Contents {
     pub(super) entries: BTreeMap<(u32, u64, Vec<u8>), Vec<u8>>,
     pub(super) anchors: BTreeMap<u32, Vec<u8>>,
+    /// By hash.
+    pub(super) chunks: BTreeMap<Vec<u8>, Vec<u8>>,
     /// How many more steps succeed. Each write has one step before it and one after.
     pub(super) steps_left: Option<u32>,
 }
@@ -52,6 +54,9 @@ impl Contents {
 impl Store for Memory {
     async fn append(&self, blobs: Blobs) -> Result<(), Fault> {
         let mut contents = self.contents();
+        contents
+            .chunks
+            .extend(blobs.chunks.into_iter().map(|chunk| (chunk.hash, chunk.ciphertext)));
         for Entry { log, sequence, hash, ciphertext } in blobs.entries {
             contents.step()?;
             contents.entries.insert((log, sequence, hash), ciphertext);
@@ -76,6 +81,10 @@ impl Store for Memory {
 
     async fn secrets(&self, _: Vec<u8>) -> Result<Vec<Secret>, Fault> {
         Ok(Vec::new())
+    }
+
+    async fn chunk(&self, address: ReadChunk) -> Result<Vec<u8>, Fault> {
+        Ok(self.contents().chunks.get(&address.hash).cloned().unwrap_or_default())
     }
 
     async fn reply(&self, _: ReadReply) -> Result<Vec<u8>, Fault> {

@@ -27,7 +27,7 @@ const NOW: u64 = 1_800_000_000;
 #[tokio::test]
 async fn no_crash_or_fork_releases_what_is_not_counted() {
     let (mut exhausted, mut superseded) = (0, 0);
-    for seed in 0..200 {
+    for seed in 0..500 {
         let (mut random, world) = (fastrand::Rng::with_seed(seed), World::found().await);
         let (mut enclaves, mut released) = (Vec::<Enclave>::new(), [0; 2]);
         for _ in 0..40 {
@@ -42,7 +42,14 @@ async fn no_crash_or_fork_releases_what_is_not_counted() {
             let mut enclave = enclaves.swap_remove(random.usize(..enclaves.len()));
             let wallets = [(); 3].map(|()| random.usize(..2));
             let spends = wallets.map(|wallet| enclave.spend(WALLETS[wallet]));
-            match enclave.committer.commit().await {
+            let committed = async {
+                enclave
+                    .ledger
+                    .take_due_snapshots(|| world.roots.clone(), random.u64(1..40))
+                    .await?;
+                enclave.committer.commit().await
+            };
+            match committed.await {
                 Ok(()) => enclaves.push(enclave),
                 Err(fault) => {
                     superseded += u32::from(matches!(fault, Fault::Superseded));
@@ -92,6 +99,26 @@ async fn a_store_or_an_anchor_that_went_back_alone_stops_the_start() {
     old_anchor.memory.contents().anchors = earlier.anchors;
     assert_eq!(old_store.problem().await, "ends before its anchor");
     assert_eq!(old_anchor.problem().await, "is ahead of its anchor, which was rolled back");
+}
+
+#[tokio::test]
+async fn a_start_needs_either_the_snapshot_or_the_entries_before_it() {
+    let world = World::found().await;
+    let mut enclave = world.start(NOW).await.unwrap();
+    for _ in 0..3 {
+        enclave.ledger.take_due_snapshots(|| world.roots.clone(), 1).await.unwrap();
+        let _spend = enclave.spend(WALLETS[0]).unwrap();
+        enclave.committer.commit().await.unwrap();
+    }
+    let damaged = |entries: bool, chunks: bool| {
+        let memory = world.memory.copy();
+        memory.contents().entries.retain(|key, _| !entries || key.0 == 0 || key.1 > 2);
+        memory.contents().chunks.values_mut().filter(|_| chunks).for_each(|chunk| chunk[40] ^= 1);
+        World { memory, ..world.clone() }
+    };
+    assert_eq!(damaged(true, false).start(NOW).await.unwrap().uses(WALLETS[0]), 3);
+    assert_eq!(damaged(false, true).start(NOW).await.unwrap().uses(WALLETS[0]), 3);
+    assert_eq!(damaged(true, true).problem().await, "has a broken chain");
 }
 
 #[tokio::test]
