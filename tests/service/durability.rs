@@ -66,8 +66,8 @@ fn a_copy_of_the_folder_has_every_key_and_counter() {
     original.buy("mandate", 1).exits(0);
     original.kcs("vault create").exits(0);
     let view = |dev: &Dev| {
-        ["jwks", "wallet list", "agent list", "vault unlock --approve"]
-            .map(|line| dev.kcs(line).exits(0))
+        let listed = ["jwks", "wallet list", "agent list"].map(|line| dev.kcs(line).exits(0));
+        (listed, dev.kcs("vault unlock --approve").get("key"))
     };
     let before = view(&original);
     original.kill();

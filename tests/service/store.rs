@@ -2,14 +2,17 @@
 
 use std::collections::BTreeMap;
 use std::fs;
+use std::time::Duration;
 
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
+use tokio::task::JoinSet;
 
-use super::harness::uses;
+use super::harness::{Service, done, uses};
 use crate::support::dev::Dev;
 
 const ENTRIES: TableDefinition<(u32, u64, &[u8]), &[u8]> = TableDefinition::new("entries");
 const ANCHORS: TableDefinition<u32, &[u8]> = TableDefinition::new("anchors");
+const SECRETS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("secrets");
 const STORE: &str = "state/store.redb";
 
 #[test]
@@ -43,6 +46,48 @@ fn a_changed_dropped_or_moved_anchor_stops_the_enclave() {
         rows.entries.retain(|key, _| key.0 != log);
     });
     assert_recovers(&mut dev, &rows);
+}
+
+#[test]
+fn a_changed_dropped_or_moved_key_stops_the_enclave() {
+    let (mut dev, rows) = used_up();
+    let [one, other, ..] = Vec::from_iter(rows.secrets.keys())[..] else { panic!() };
+    assert_caught(&mut dev, &rows, |rows| flip(rows.secrets.get_mut(one).unwrap()));
+    assert_caught(&mut dev, &rows, |rows| drop(rows.secrets.remove(one)));
+    assert_caught(&mut dev, &rows, |rows| swap(&mut rows.secrets, one, other));
+    assert_recovers(&mut dev, &rows);
+}
+
+#[tokio::test]
+async fn a_busy_shard_starts_from_a_snapshot_that_forgets_nothing() {
+    let mut service = Service::start().await;
+    let mandate = service.mandate(uses(1002)).await;
+    let first = done(service.buy(&mandate, 1).request_id("first")).await;
+    for _ in 0..10 {
+        (0..100).map(|_| done(service.buy(&mandate, 1))).collect::<JoinSet<_>>().join_all().await;
+    }
+
+    // Only a start from a snapshot gets by without the log's first entry.
+    for attempt in 1.. {
+        assert!(attempt < 20, "no snapshot was taken");
+        tokio::time::sleep(Duration::from_secs(2)).await;
+        service.dev.kill();
+        let rows = Rows::read(&service.dev);
+        let mut trimmed = rows.clone();
+        trimmed.entries.retain(|key, _| (key.0, key.1) != (rows.wallet_log(), 1));
+        trimmed.write(&service.dev);
+        if service.dev.restart(&[]).is_ok() {
+            break;
+        }
+        rows.write(&service.dev);
+        service.dev.restart(&[]).unwrap();
+    }
+    (service.client, service.wallet) = service.dev.connect().await;
+    assert_eq!(done(service.buy(&mandate, 1).request_id("first")).await, first);
+    done(service.buy(&mandate, 1)).await;
+    service.dev.write("mandate", mandate);
+    service.dev.buy("mandate", 1).refused("LIMIT_EXCEEDED", "max_uses");
+    assert!(service.dev.kcs("operator backup backup").exits(1).to_string().contains("altered"));
 }
 
 #[test]
@@ -116,6 +161,7 @@ struct Rows {
     /// By log, sequence and hash.
     entries: BTreeMap<(u32, u64, Vec<u8>), Vec<u8>>,
     anchors: BTreeMap<u32, Vec<u8>>,
+    secrets: BTreeMap<Vec<u8>, Vec<u8>>,
 }
 
 impl Rows {
@@ -131,6 +177,10 @@ impl Rows {
             let (log, blob) = row.unwrap();
             rows.anchors.insert(log.value(), blob.value().into());
         }
+        for row in transaction.open_table(SECRETS).unwrap().iter().unwrap() {
+            let (address, blob) = row.unwrap();
+            rows.secrets.insert(address.value().into(), blob.value().into());
+        }
         rows
     }
 
@@ -139,7 +189,12 @@ impl Rows {
         let transaction = database.begin_write().unwrap();
         transaction.delete_table(ENTRIES).unwrap();
         transaction.delete_table(ANCHORS).unwrap();
+        transaction.delete_table(SECRETS).unwrap();
         {
+            let mut secrets = transaction.open_table(SECRETS).unwrap();
+            for (address, blob) in &self.secrets {
+                secrets.insert(address.as_slice(), blob.as_slice()).unwrap();
+            }
             let mut entries = transaction.open_table(ENTRIES).unwrap();
             for ((log, sequence, hash), blob) in &self.entries {
                 entries.insert((*log, *sequence, hash.as_slice()), blob.as_slice()).unwrap();
