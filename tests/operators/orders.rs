@@ -152,4 +152,10 @@ fn an_order_may_be_saved_with_a_byte_order_mark_and_crlf() {
     }
     assert!(!printed(&dev, "operator sign order --key state/operator.key").contains('\x1b'));
     dev.kcs("operator submit order").refused("NOT_FOUND", "tenant");
+
+    let good = read(&dev, "order");
+    for (version, cause) in [("1,,", "line 2"), ("2,", "newer release")] {
+        dev.write("order", good.replacen("1,", version, 1));
+        assert!(dev.kcs("operator show order").refused("MALFORMED", "order").contains(cause));
+    }
 }

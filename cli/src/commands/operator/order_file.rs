@@ -33,12 +33,18 @@ impl OrderFile {
     }
 
     pub(super) fn read(path: &Path) -> Result<Self, Failure> {
-        let stored = serde_json::from_str::<Stored>(&input::text(path)?).ok();
-        let problem = "is not an order from `kcs operator propose` or `kcs policy sign`, or is \
-                       damaged, or a newer release wrote it";
-        let Stored { order, signatures, policy, .. } = stored
-            .filter(|stored| stored.version == VERSION)
-            .ok_or_else(|| input::malformed(path, "order", problem))?;
+        // The parser's own words could quote a key that was given by mistake.
+        let stored = serde_json::from_str(&input::text(path)?).map_err(|cause| {
+            let problem = format!(
+                "is damaged at line {}, or is not from `kcs operator propose` or `kcs policy sign`",
+                cause.line()
+            );
+            input::malformed(path, "order", &problem)
+        });
+        let Stored { version, order, signatures, policy } = stored?;
+        if version != VERSION {
+            return Err(input::malformed(path, "order", "is from a newer release; sign with that"));
+        }
         let signatures = signatures.into_iter().map(|it| OperatorSignature {
             operator: it.operator,
             signature: it.signature.0,
