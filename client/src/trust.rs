@@ -48,6 +48,14 @@ impl Trust {
 
     /// Returns a channel with no client certificate, to the very peer that gave the attestation.
     pub(crate) async fn attest(&self) -> Result<(Channel, Attestation), Error> {
+        // An epoch that begins just after the handshake brings a new TLS key, so look once more.
+        match self.attest_once().await {
+            Err(Error::Attestation { rule: "tls_key", .. }) => self.attest_once().await,
+            outcome => outcome,
+        }
+    }
+
+    async fn attest_once(&self) -> Result<(Channel, Attestation), Error> {
         // Read before asking: what another command learns meanwhile does not make the answer old.
         let stored = self.config.remembered()?;
         let known = match self.learned().state.clone() {
