@@ -6,6 +6,7 @@ mod callers;
 mod deploy;
 mod operators;
 mod platforms;
+mod releases;
 mod service;
 mod support;
 mod tpm;
