@@ -92,7 +92,7 @@ async fn a_handover_takes_no_other_order_and_no_other_sealed_copy() {
     let running = Console::open(&endpoint(&site), &expected, &[0; 32]).await.unwrap();
     expected.deployment = Some(kcs_governance::NO_DEPLOYMENT.to_owned());
     let blank = Console::open(&endpoint(&successor), &expected, &[0; 32]).await.unwrap();
-    let parcel = running.submit(genuine.clone(), tokio_stream::empty()).await.unwrap().parcel;
+    let parcel = running.submit(genuine.clone(), tokio_stream::empty()).await.unwrap().0.parcel;
 
     // The same id, target and policy hash, under a charter that approves the forger's own code.
     let forger = OperatorSecret::from_seed(&[7; 32]).unwrap();
@@ -103,11 +103,13 @@ async fn a_handover_takes_no_other_order_and_no_other_sealed_copy() {
     policy.charter.attestation.measurements.push([1; 32][..].into());
     let mut forged = order.unsigned().unwrap();
     forger.sign(&mut forged).unwrap();
-    let forged = Submission { order: Some(forged), parcel: parcel.clone(), ..Submission::default() };
+    let forged =
+        Submission { order: Some(forged), parcel: parcel.clone(), ..Submission::default() };
     assert_eq!(refusing_rule(&blank, forged).await, "parcel");
 
-    let sealed = blank.submit(Submission { parcel, ..genuine.clone() }, tokio_stream::empty()).await;
-    let mut sealed_root = sealed.unwrap().sealed_root;
+    let sealed =
+        blank.submit(Submission { parcel, ..genuine.clone() }, tokio_stream::empty()).await;
+    let mut sealed_root = sealed.unwrap().0.sealed_root;
     sealed_root[0] ^= 1;
     assert_eq!(refusing_rule(&running, Submission { sealed_root, ..genuine }).await, "sealed_root");
 }

@@ -6,6 +6,7 @@ mod audit;
 mod docs;
 mod emergency;
 mod following;
+mod forgeries;
 mod keys;
 mod orders;
 mod receipts;

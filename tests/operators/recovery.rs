@@ -2,9 +2,8 @@
 
 use std::fs;
 
-use kcs_client::v1::{OperatorSignature, SignedOrder, Submission};
 use kcs_client::{Console, Error};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::site::*;
 use crate::support::dev::Dev;
@@ -208,16 +207,4 @@ fn new_operators_get_new_shares_and_former_ones_none() {
         site.sign(name, REVIEWED).exits(0);
     }
     site.submit(&restoring(&blank)).exits(0);
-}
-
-fn submission(file: &Value) -> Submission {
-    let text = |value: &Value| value.as_str().unwrap().to_owned();
-    let signatures = file["signatures"].as_array().unwrap().iter().map(|it| OperatorSignature {
-        operator: text(&it["operator"]),
-        signature: hex::decode(text(&it["signature"])).unwrap(),
-        share: hex::decode(text(&it["share"])).unwrap(),
-    });
-    let order = Some(SignedOrder { order: text(&file["order"]), signatures: signatures.collect() });
-    let policy = serde_json::from_value(file["policy"].clone()).unwrap();
-    Submission { order, policy, ..Submission::default() }
 }

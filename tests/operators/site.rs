@@ -8,7 +8,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use kcs_client::Config;
-use kcs_client::v1::SignedOrder;
+use kcs_client::v1::{OperatorSignature, SignedOrder, Submission};
 use kcs_governance::{Charter, Operator, OperatorSecret};
 use serde_json::{Value, json};
 
@@ -292,4 +292,17 @@ pub(super) fn eventually(mut condition: impl FnMut() -> bool) {
         std::thread::sleep(Duration::from_millis(20));
     }
     panic!("it never happened");
+}
+
+/// An order's file, as the service takes it.
+pub(super) fn submission(file: &Value) -> Submission {
+    let text = |value: &Value| value.as_str().unwrap().to_owned();
+    let signatures = file["signatures"].as_array().unwrap().iter().map(|it| OperatorSignature {
+        operator: text(&it["operator"]),
+        signature: hex::decode(text(&it["signature"])).unwrap(),
+        share: hex::decode(text(&it["share"])).unwrap(),
+    });
+    let order = Some(SignedOrder { order: text(&file["order"]), signatures: signatures.collect() });
+    let policy = serde_json::from_value(file["policy"].clone()).unwrap();
+    Submission { order, policy, ..Submission::default() }
 }

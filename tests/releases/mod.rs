@@ -18,7 +18,10 @@ const CLOCK: [&str; 2] = ["--clock", "1800000100"];
 fn a_store_keeps_its_keys_its_spending_and_its_audit_trail() {
     for dev in FOLDERS.map(start) {
         assert_eq!(dev.kcs("vault unlock --approve").get("key"), read(&dev, "vault.key"));
-        assert_eq!(dev.kcs("jwks").exits(0), read(&dev, "jwks.json").parse::<serde_json::Value>().unwrap());
+        assert_eq!(
+            dev.kcs("jwks").exits(0),
+            read(&dev, "jwks.json").parse::<serde_json::Value>().unwrap()
+        );
         dev.buy("mandate.jwt", 41).refused("LIMIT_EXCEEDED", "max_total_amount_minor");
         dev.buy("mandate.jwt", 40).exits(0);
         dev.kcs("audit verify audit.jsonl").exits(0);
@@ -37,7 +40,10 @@ fn a_backup_restores_with_an_operators_key() {
         dev.kcs("operator sign order --key state/operator.key --policy policy").exits(0);
         dev.kcs(&format!("operator submit order {to}")).exits(0);
 
-        dev.write("state/client.toml", read(&dev, "state/client.toml").replace(&dev.config().endpoint, &endpoint));
+        dev.write(
+            "state/client.toml",
+            read(&dev, "state/client.toml").replace(&dev.config().endpoint, &endpoint),
+        );
         assert_eq!(dev.kcs("vault unlock --approve").get("key"), read(&dev, "vault.key"));
     }
 }

@@ -34,7 +34,7 @@ pub(crate) enum Command {
     Hash { file: PathBuf },
     /// Verify the live service, or saved evidence
     Attest(attest::Arguments),
-    /// Create, find and list wallets
+    /// Create, list, freeze and erase wallets
     #[command(subcommand)]
     Wallet(wallet::Command),
     /// Manage the keys that a wallet holds for agents

@@ -2,20 +2,44 @@
 
 use std::path::{Path, PathBuf};
 
+use kcs_formats::Digest;
 use kcs_formats::jose::KeySet;
 use kcs_formats::json::{self, Field};
-use kcs_policies::{Files, Role};
+use kcs_policies::{Bundle, Files, Role};
+use serde_json::json;
 
 use super::folder::CALLER;
 use super::{Folder, NAME};
 use crate::failure::Failure;
 use crate::input;
 
-pub(super) fn assemble(
-    folder: &Folder,
-    policy: Option<&Path>,
-    vi_issuers: &[PathBuf],
-) -> Result<Files, Failure> {
+/// What the flags ask for.
+pub(super) struct Request {
+    policy: Option<Files>,
+    /// Key sets, as canonical JSON.
+    vi_issuers: Vec<String>,
+}
+
+impl Request {
+    pub(super) fn read(policy: Option<&Path>, vi_issuers: &[PathBuf]) -> Result<Self, Failure> {
+        let read_keys = |path: &PathBuf| -> Result<String, Failure> {
+            let keys = input::json(path)?;
+            KeySet::read(Field::root(&path.display().to_string(), &keys))?;
+            Ok(json::canonical(&keys)?)
+        };
+        let vi_issuers = vi_issuers.iter().map(read_keys).collect::<Result<_, _>>()?;
+        Ok(Self { policy: policy.map(input::policy_files).transpose()?, vi_issuers })
+    }
+
+    /// It leaves out what `kcs dev` adds, which a later release may change.
+    pub(super) fn hash(&self) -> Result<Digest, Failure> {
+        let policy =
+            self.policy.iter().flatten().map(|(name, text)| [name.clone(), text.replace('\r', "")]);
+        Ok(json::hash(&json!([policy.collect::<Vec<_>>(), self.vi_issuers]))?)
+    }
+}
+
+pub(super) fn assemble(folder: &Folder, request: Request) -> Result<Files, Failure> {
     let approver = folder.approver()?;
     let roles: Vec<_> = Role::ALL.iter().map(|role| role.as_str()).collect();
     let mut tenant = format!(
@@ -28,19 +52,17 @@ pub(super) fn assemble(
         (format!("{NAME}/caller-ca.pem"), folder.caller_ca()?),
         (format!("{NAME}/approver.json"), approver.jwk().to_string()),
     ];
-    for (index, path) in vi_issuers.iter().enumerate() {
-        let keys = input::json(path)?;
-        KeySet::read(Field::root(&path.display().to_string(), &keys))?;
+    for (index, keys) in request.vi_issuers.into_iter().enumerate() {
         let name = format!("{NAME}/vi-issuer-{index}.json");
         tenant.push_str(&format!("\n[[vi_issuers]]\nkeys = {name:?}\n"));
-        added.push((name, json::canonical(&keys)?));
+        added.push((name, keys));
     }
     added.push((format!("tenants/{NAME}.toml"), tenant));
 
-    let mut files = match policy {
-        Some(folder) => {
+    let mut files = match request.policy {
+        Some(files) => {
             added.push((format!("{NAME}-setup.cedar"), setup_rule()));
-            input::policy_files(folder)?
+            files
         }
         None => kcs_policies::development(),
     };
@@ -51,7 +73,7 @@ pub(super) fn assemble(
             )));
         }
     }
-    Ok(files)
+    Ok(Bundle::parse(files)?.files().clone())
 }
 
 /// Lets `kcs dev` make its wallet under rules that reserve that for other callers.

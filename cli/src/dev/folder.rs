@@ -8,9 +8,9 @@ use std::path::{self, Path, PathBuf};
 use std::time::Duration;
 
 use kcs_client::{Config, Expectations, RecipientKey};
+use kcs_formats::Digest;
 use kcs_formats::jose::Algorithm;
 use kcs_governance::OperatorSecret;
-use kcs_policies::{Bundle, Files};
 use kcs_simulator::{Approver, CallerCa, SimulatedClock, write_private};
 
 use super::platform::{Choice, Machine};
@@ -138,11 +138,10 @@ impl Folder {
     /// Flags cannot change the policy of a deployment that exists. That takes a signed update.
     pub(super) fn expect_first_policy(
         &self,
-        files: &Files,
+        asked_for: Digest,
         first_start: bool,
     ) -> Result<(), Failure> {
-        let (path, hash) =
-            (self.0.join("first-policy"), Bundle::parse(files.clone())?.hash().to_string());
+        let (path, hash) = (self.0.join("first-policy"), asked_for.to_string());
         if first_start {
             return Ok(write_private(&path, hash)?);
         } else if input::text(&path)?.trim() == hash {

@@ -85,9 +85,10 @@ impl Arguments {
         if first_start {
             folder.create_missing_keys()?;
         }
-        let files = bundle::assemble(&folder, self.policy.as_deref(), &self.trust_vi_issuer)?;
+        let request = bundle::Request::read(self.policy.as_deref(), &self.trust_vi_issuer)?;
+        let (asked_for, files) = (request.hash()?, bundle::assemble(&folder, request)?);
         if self.policy.is_some() || !self.trust_vi_issuer.is_empty() || first_start {
-            folder.expect_first_policy(&files, first_start)?;
+            folder.expect_first_policy(asked_for, first_start)?;
         }
         let clock = folder.clock()?;
         clock.set(self.clock.map_or(clock.now().max(SimulatedClock::real_time()), UnixTime))?;

@@ -123,7 +123,8 @@ impl Caller {
     }
 
     pub(crate) fn unknown() -> Refusal {
-        let message = "the connection has no valid certificate of exactly one caller in the policy";
+        let message = "the connection's certificate is missing, expired or revoked, or does not \
+                       name exactly one caller in the policy";
         Refusal::new(Code::Unauthenticated, "client_certificate", message)
     }
 }
