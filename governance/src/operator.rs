@@ -48,9 +48,8 @@ impl OperatorSecret {
     pub fn sign(&self, signed: &mut SignedOrder) -> Result<(), Refusal> {
         let order = Order::parse(&signed.order)?;
         let share = match (&order.action, order.verify_target()?) {
-            (Action::Restore { backup, .. }, Some(enclave)) => {
-                // Or a drill on another deployment could collect this one's shares.
-                order.expect_deployment(backup.dealing.deployment())?;
+            (Action::Restore { backup, policy, .. }, Some(enclave)) => {
+                backup.dealing.expect_fit(&order, &policy.charter)?;
                 enclave.seal(SUBMITTED_SHARE, &backup.dealing.open_share(self)?)?
             }
             _ => Vec::new(),

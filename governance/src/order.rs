@@ -61,6 +61,9 @@ impl Order {
         } else if matches!(order.action, Action::Freeze {}) && text.len() > MAX_FREEZE_BYTES {
             let message = format!("a freeze has at most {MAX_FREEZE_BYTES} bytes");
             return Err(Refusal::new(Code::TooLarge, "order", message));
+        } else if matches!(order.action, Action::Genesis { .. }) {
+            // Or signatures on a rehearsal's genesis would pass for a policy of a real deployment.
+            order.expect_deployment(NO_DEPLOYMENT)?;
         }
         Ok(order)
     }

@@ -8,7 +8,7 @@ use kcs_proto::v1::SignedOrder;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use crate::{Charter, Inbox, OperatorKey, OperatorSecret, from_json, rejected, to_json};
+use crate::{Charter, Inbox, OperatorKey, OperatorSecret, Order, from_json, rejected, to_json};
 
 pub(crate) const SUBMITTED_SHARE: &str = "kcs submitted share";
 
@@ -17,6 +17,8 @@ pub(crate) const SUBMITTED_SHARE: &str = "kcs submitted share";
 #[serde(deny_unknown_fields)]
 pub struct Dealing {
     deployment: String,
+    /// Of the policy under which it was dealt.
+    revision: u64,
     threshold: u8,
     shares: Vec<DealtShare>,
 }
@@ -31,20 +33,34 @@ impl Dealing {
                 Ok(DealtShare {
                     name: operator.name.clone(),
                     operator: operator.key,
-                    sealed: Hex(operator.key.inbox.seal(&dealt_for(deployment), &share)?),
+                    sealed: Hex(operator
+                        .key
+                        .inbox
+                        .seal(&dealt_for(deployment, charter.revision), &share)?),
                     commitment: commitment(&share),
                 })
             });
         Ok(Self {
             deployment: deployment.to_owned(),
+            revision: charter.revision,
             threshold: charter.threshold,
             shares: shares.collect::<Result<_, Refusal>>()?,
         })
     }
 
-    /// Whose root key it shares. No share opens if this is changed.
-    pub fn deployment(&self) -> &str {
-        &self.deployment
+    /// Refuses to send these shares anywhere under another deployment's order, or under a policy
+    /// from before they were dealt, which may approve a retired image. No share opens if the
+    /// dealing lies about either.
+    pub(crate) fn expect_fit(&self, order: &Order, charter: &Charter) -> Result<(), Refusal> {
+        order.expect_deployment(&self.deployment)?;
+        if charter.revision < self.revision {
+            let message = format!(
+                "the shares are of revision {}, which is later than the order's policy",
+                self.revision
+            );
+            return Err(rejected("revision", message));
+        }
+        Ok(())
     }
 
     /// Reads what [`Dealing::to_json`] wrote.
@@ -92,7 +108,9 @@ impl Dealing {
         let dealt = self.shares.iter().find(|dealt| dealt.operator == operator.public());
         let dealt = dealt
             .ok_or_else(|| rejected("foreign_share", "the backup has no share for this key"))?;
-        dealt.whole(operator.inbox.open(&dealt_for(&self.deployment), &dealt.sealed.0))
+        dealt.whole(
+            operator.inbox.open(&dealt_for(&self.deployment, self.revision), &dealt.sealed.0),
+        )
     }
 }
 
@@ -117,8 +135,8 @@ impl DealtShare {
     }
 }
 
-fn dealt_for(deployment: &str) -> String {
-    format!("kcs dealt share of {deployment}")
+fn dealt_for(deployment: &str, revision: u64) -> String {
+    format!("kcs dealt share of {deployment} at revision {revision}")
 }
 
 /// A share has as much entropy as the secret, so its hash gives nothing away.

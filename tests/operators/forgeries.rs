@@ -25,6 +25,59 @@ fn a_freeze_that_takes_an_orders_id_does_not_veto_it() {
 }
 
 #[test]
+fn no_signature_goes_on_a_genesis_of_a_real_deployment_or_on_an_order_without_end() {
+    let site = Site::blank("sim", &[]);
+    site.propose(&format!("genesis --endpoint {} {REVIEWED}", endpoint(&site)));
+    for (member, value) in
+        [("deployment", json!("sha256:production")), ("expires_at", json!(1u64 << 40))]
+    {
+        let mut file = read_json(&site, "order");
+        edit_order(&mut file, |order| order[member] = value);
+        site.write("edited", file.to_string());
+        offline(&site, &format!("operator sign edited --key a.key {REVIEWED}"))
+            .refused(REJECTED, member);
+    }
+}
+
+#[test]
+fn no_share_goes_to_an_image_that_only_an_earlier_policy_approves() {
+    let site = Site::found("sim");
+    let flawed = site.kcs("sim measure flawed").get("measurement").parse().unwrap();
+    site.apply(|charter| charter.attestation.measurements.push(flawed));
+    copy(&site, "policy", &site, "earlier");
+    site.kcs("operator backup backup").exits(0);
+    site.apply(|charter| charter.attestation.measurements.truncate(1));
+    site.kcs("operator backup latest").exits(0);
+
+    let blank = site.successor("flawed");
+    let propose =
+        format!("operator propose restore {} --policy earlier --out stale", restoring(&blank));
+    offline(&site, &propose).exits(0);
+    let mut reader = backup::Reader::default();
+    reader.feed(&fs::read(site.path("latest")).unwrap()).unwrap();
+    let mut dealing = json!(reader.finish().unwrap().reference.dealing);
+    for rule in ["revision", "share"] {
+        let mut file = read_json(&site, "stale");
+        edit_order(&mut file, |order| order["action"]["backup"]["dealing"] = dealing.clone());
+        site.write("order", file.to_string());
+        site.sign("a", "--policy earlier").refused(REJECTED, rule);
+        dealing["revision"] = 2.into();
+    }
+}
+
+#[test]
+fn a_restore_cannot_use_up_the_epochs() {
+    let site = Site::found("sim");
+    site.kcs("operator backup backup").exits(0);
+    let blank = site.replacement("sim", &[]);
+    site.propose(&format!("restore {} {REVIEWED} --epoch 1002", restoring(&blank)));
+    for name in ["a", "b"] {
+        site.sign(name, REVIEWED).exits(0);
+    }
+    site.submit(&restoring(&blank)).refused(REJECTED, "epoch");
+}
+
+#[test]
 fn padding_beside_a_signature_is_not_stored() {
     let site = Site::found("sim");
     site.propose("rotate-wrapping");

@@ -90,10 +90,7 @@ impl Blank {
         }
         let _turn = self.turn.lock().await;
         match &order.action {
-            Action::Genesis { policy, .. } => {
-                order.expect_deployment(NO_DEPLOYMENT)?;
-                self.genesis(signed, policy, submission.policy).await
-            }
+            Action::Genesis { policy, .. } => self.genesis(signed, policy, submission.policy).await,
             Action::Handover { policy, .. } => {
                 policy.charter.authorize(&signed)?;
                 handover::receive(

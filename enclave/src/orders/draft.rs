@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use kcs_attestation::Statement;
 use kcs_formats::{Code, Refusal, UnixTime};
-use kcs_governance::{Charter, Order, Proof, rejected};
+use kcs_governance::{Charter, Proof, rejected};
 use kcs_policies::Bundle;
 use kcs_proto::ledger::{Decree, Epoch, Generation, IssuerKey, TenantKeys};
 use kcs_proto::v1::SignedOrder;
@@ -81,13 +81,13 @@ impl<'a> Draft<'a> {
     }
 
     /// `revised` says whether the draft's policy is a later revision than the backup's.
-    pub(super) async fn restore(&mut self, order: &Order, revised: bool) -> Result<(), Refusal> {
+    pub(super) async fn restore(&mut self, epoch: u64, revised: bool) -> Result<(), Refusal> {
         if revised {
             self.set_policy(self.policy.clone())?;
         }
-        self.decree.voids_orders_before = order.issued_at;
+        self.decree.voids_orders_before = self.machine.clock.now().0;
         self.new_generation().await?;
-        self.begin_epoch(order.epoch)
+        self.begin_epoch(epoch)
     }
 
     pub(super) async fn change_policy(&mut self, policy: Arc<Bundle>) -> Result<(), Refusal> {

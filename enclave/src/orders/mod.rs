@@ -92,7 +92,8 @@ fn authorize(enclave: &Enclave, regime: &Regime, signed: &SignedOrder) -> Result
     {
         return Err(rejected("replay", "the order has already been carried out"));
     }
-    if order.issued_at < regime.government.orders_void_before {
+    // A policy is signed offline, so it names no epoch.
+    if order.action.policy().is_some() && order.issued_at < regime.government.orders_void_before {
         return Err(rejected("epoch", "the order is from before the last restore; make a new one"));
     }
     let epoch = regime.government.epoch.number;

@@ -19,6 +19,9 @@ use crate::keys::{Keychain, LatestRoot, RootKeys};
 use crate::ledger::{Blobs, Start};
 use crate::operations::exports::is_sealed;
 
+/// One large step could use up the epochs that an order can name.
+const MAX_EPOCH_STEP: u64 = 1000;
+
 pub(super) async fn restore(
     blank: &Blank,
     order: &Order,
@@ -62,15 +65,17 @@ pub(super) async fn restore(
     } else {
         bundle(before.policy.clone(), current)?
     };
-    if order.epoch <= before.epoch.number {
-        let message =
-            format!("the new epoch must be above the backup's, which is {}", before.epoch.number);
+    let (last, next) = (before.epoch.number, order.epoch);
+    if next <= last || next - last > MAX_EPOCH_STEP {
+        let message = format!(
+            "the new epoch must be 1 to {MAX_EPOCH_STEP} above the backup's, which is {last}"
+        );
         return Err(rejected("epoch", message));
     }
 
     let keychain = Keychain::new(roots, ledger.secrets.clone(), machine.platform.clone());
     let mut draft = Draft::founding(machine, before, policy, keychain, signed);
-    draft.restore(order, revised).await?;
+    draft.restore(order.epoch, revised).await?;
     ledger.mark_restored()?;
     blank.found(draft, &ledger, committer).await
 }

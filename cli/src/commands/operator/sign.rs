@@ -116,10 +116,20 @@ fn expect_reviewed(file: &mut OrderFile, reviewed: Option<&Path>) -> Result<(), 
 /// The target's certificates are judged at the order's date, so that must not be made up.
 fn expect_timely(file: &OrderFile) -> Result<(), Failure> {
     file.order.expect_current(now())?;
-    let issued_at = UnixTime(file.order.issued_at);
-    if (now().minus(MAX_VALID_HOURS * 3600)..=now().plus(MAX_SKEW_SECONDS)).contains(&issued_at) {
-        return Ok(());
-    }
-    let message = format!("the order is dated {issued_at}; check your clock, or ask for a new one");
-    Err(rejected("issued_at", message).into())
+    let (issued_at, longest) = (UnixTime(file.order.issued_at), MAX_VALID_HOURS * 3600);
+    let (rule, message) =
+        if !(now().minus(longest)..=now().plus(MAX_SKEW_SECONDS)).contains(&issued_at) {
+            (
+                "issued_at",
+                format!("the order is dated {issued_at}; check your clock, or ask for a new one"),
+            )
+        } else if file.order.expires_at > issued_at.plus(longest).0 {
+            (
+                "expires_at",
+                format!("the order would hold for over {MAX_VALID_HOURS} hours; ask for a new one"),
+            )
+        } else {
+            return Ok(());
+        };
+    Err(rejected(rule, message).into())
 }
