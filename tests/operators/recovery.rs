@@ -4,9 +4,11 @@ use std::fs;
 
 use kcs_client::{Console, Error};
 use serde_json::json;
+use tokio::task::JoinSet;
 
 use super::site::*;
 use crate::support::dev::Dev;
+use crate::support::documents::{SHOP, checkout};
 use crate::support::vectors;
 
 #[test]
@@ -23,6 +25,26 @@ fn a_deployment_moves_from_platform_to_platform_and_its_client_follows() {
 
     nitro.restart(&["--platform", "nitro"]).unwrap();
     assert_eq!(vault_key(&nitro), key);
+}
+
+#[tokio::test]
+async fn a_long_history_with_snapshots_restores_whole() {
+    let site = Site::found("sim");
+    site.issue_mandate("mandate", json!({}));
+    let (wallet, mandate) = (site.connect().await.1, read(&site, "mandate"));
+    let action = checkout(1).to_string();
+    for _ in 0..25 {
+        let calls = (0..100).map(|_| wallet.mint_capability(&mandate, action.as_bytes(), SHOP));
+        let sends = calls.map(|mut call| async move { call.send().await.map(drop).unwrap() });
+        sends.collect::<JoinSet<_>>().join_all().await;
+    }
+    site.kcs("operator backup backup").exits(0);
+    assert!(fs::metadata(site.path("backup")).unwrap().len() > 1 << 20, "it fits in one chunk");
+
+    let mut blank = site.replacement("sim", &[]);
+    site.restore(&mut blank);
+    let lines = exported(&site, "");
+    assert_eq!(lines.iter().filter(|line| line["action"] == "MintCapability").count(), 2500);
 }
 
 #[test]
