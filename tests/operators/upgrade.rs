@@ -48,6 +48,25 @@ fn a_handover_can_be_repeated_and_leaves_a_way_back() {
 }
 
 #[test]
+fn on_nitro_a_handover_outlasts_the_old_images_place_in_the_key_policy() {
+    let mut site = Site::found("nitro");
+    site.kcs("vault create").exits(0);
+    let key = vault_key(&site);
+    let account = Account::open(&site.path("state/machine")).unwrap();
+    account.allow_only(&["kcs", "v2"].map(Image::named)).unwrap();
+    site.apply(|it| it.attestation.measurements.push(Image::named("v2").measurement()));
+    let successor = site.successor("v2");
+    let to = format!("--endpoint {}", endpoint(&successor));
+    site.propose(&format!("handover {to} {REVIEWED}"));
+    site.carry_out(REVIEWED, &to);
+
+    account.allow_only(&[Image::named("v2")]).unwrap();
+    assert!(site.boot("kcs").unwrap_err().contains("cannot unseal"));
+    site.boot("v2").unwrap();
+    assert_eq!(vault_key(&site), key);
+}
+
+#[test]
 fn on_nitro_the_changes_to_the_key_policy_are_printed_in_order() {
     let mut dev = Dev::start(&["--platform", "nitro"]);
     let [old, new] = ["kcs", "v2"].map(|image| Image::named(image).measurement());
