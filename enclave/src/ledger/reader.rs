@@ -25,6 +25,8 @@ pub(crate) struct LogReader {
     fetched: ReadEntries,
     /// Opened only when needed: an export must not trip over entries under a later root key.
     page: VecDeque<Entry>,
+    /// The front of `page`, if it was opened to learn which entry it follows.
+    ahead: Option<OpenEntry>,
 }
 
 impl LogReader {
@@ -36,7 +38,16 @@ impl LogReader {
     ) -> Self {
         let (head, fetched) =
             (Digest::default().0.to_vec(), ReadEntries { log, ..ReadEntries::default() });
-        Self { store, cipher, anchor, sequence: 0, head, fetched, page: VecDeque::new() }
+        Self {
+            store,
+            cipher,
+            anchor,
+            sequence: 0,
+            head,
+            fetched,
+            page: VecDeque::new(),
+            ahead: None,
+        }
     }
 
     /// The shard as of the anchor's snapshot, from where this reader then goes on. A snapshot that
@@ -69,7 +80,8 @@ impl LogReader {
             Some(self.anchor.head.clone())
         } else {
             let next = self.peek().await?.cloned();
-            next.map(|next| self.open(next)).transpose()?.map(|next| next.header.previous)
+            self.ahead = next.map(|next| self.open(next)).transpose()?;
+            self.ahead.as_ref().map(|next| next.header.previous.clone())
         };
         match rivals.into_iter().find(|rival| Some(&rival.stored.hash) == named.as_ref()) {
             Some(winner) => self.adopt(winner).map(Some),
@@ -100,7 +112,9 @@ impl LogReader {
     async fn rivals(&mut self) -> Result<Vec<OpenEntry>, Fault> {
         let (mut rivals, position) = (Vec::new(), self.sequence + 1);
         while self.peek().await?.is_some_and(|entry| entry.sequence == position) {
-            rivals.extend(self.page.pop_front().map(|entry| self.open(entry)).transpose()?);
+            let front = self.page.pop_front();
+            let open = |stored| self.ahead.take().map_or_else(|| self.open(stored), Ok);
+            rivals.extend(front.map(open).transpose()?);
         }
         Ok(rivals)
     }

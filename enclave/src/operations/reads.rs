@@ -30,7 +30,8 @@ pub(crate) async fn get_wallet(
         }
         None => return Err(Refusal::new(Code::Malformed, "key", "give wallet_id or user_id")),
     };
-    Ok(GetWalletResponse { wallet: Some(view(id, context).await?) })
+    let wallet = context.enclave.ledger.read_wallet(&context.tenant.id, id, Wallet::view)?;
+    Ok(GetWalletResponse { wallet: Some(wallet.recorded().await?.release()) })
 }
 
 pub(crate) async fn list_wallets(
@@ -43,9 +44,11 @@ pub(crate) async fn list_wallets(
         page.fill(control.wallets_after(&context.tenant.id, &page.after), |&id| id)
     })?;
     let (ids, next_page_token) = ids.recorded().await?.release();
+    // All are read before any is awaited, so that the page waits for one commit and not for each.
+    let read = |id| context.enclave.ledger.read_wallet(&context.tenant.id, id, Wallet::view);
     let mut wallets = Vec::new();
-    for id in ids {
-        wallets.push(view(id, context).await?);
+    for wallet in ids.into_iter().map(read).collect::<Result<Vec<_>, _>>()? {
+        wallets.push(wallet.recorded().await?.release());
     }
     Ok(ListWalletsResponse { wallets, next_page_token })
 }
@@ -101,11 +104,6 @@ pub(crate) async fn get_policy(
     context.caller.require(Role::Operate)?;
     context.enclave.ledger.settle().await?;
     Ok(v1::GetPolicyResponse { files: context.regime.policy.files().clone() })
-}
-
-async fn view(id: WalletId, context: Context<'_>) -> Result<v1::Wallet, Refusal> {
-    let wallet = context.enclave.ledger.read_wallet(&context.tenant.id, id, Wallet::view)?;
-    Ok(wallet.recorded().await?.release())
 }
 
 /// A page starts after a key, so that items added meanwhile neither shift nor repeat any.

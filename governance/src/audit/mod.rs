@@ -41,14 +41,14 @@ impl Writer {
         for (index, bytes) in records.iter().enumerate() {
             let record = Record::decode(bytes.as_slice())
                 .map_err(|_| Refusal::new(Code::Internal, "audit", "a record does not parse"))?;
-            let place = json!({
-                "time": record.time,
-                "log": header.log,
-                "sequence": header.sequence,
-                "index": index,
-                "record_hash": merkle::leaf(bytes).to_string(),
-            });
             if let Some(facts) = record.body.and_then(|body| describe::body(body, &self.tenant)) {
+                let place = json!({
+                    "time": record.time,
+                    "log": header.log,
+                    "sequence": header.sequence,
+                    "index": index,
+                    "record_hash": merkle::leaf(bytes).to_string(),
+                });
                 self.add_line(&describe::joined(facts, place));
             }
         }
