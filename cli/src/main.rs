@@ -7,6 +7,7 @@ mod failure;
 mod input;
 mod output;
 mod session;
+mod system;
 
 use std::process::ExitCode;
 

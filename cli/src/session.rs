@@ -15,7 +15,7 @@ use crate::dev::Folder;
 use crate::failure::Failure;
 use crate::input;
 
-#[derive(Args, Default)]
+#[derive(Args)]
 #[command(next_help_heading = "Common options")]
 pub(crate) struct Options {
     /// The client config, such as the one that `kcs dev` writes

@@ -44,6 +44,15 @@ impl Refusal {
     }
 }
 
+/// Refuses an input, which the message calls `name`, of more than `max_bytes`.
+pub(crate) fn check_size(name: &str, bytes: usize, max_bytes: usize) -> Result<(), Refusal> {
+    if bytes > max_bytes {
+        let message = format!("{name} has {bytes} bytes; the limit is {max_bytes}");
+        return Err(Refusal::new(Code::TooLarge, "size", message));
+    }
+    Ok(())
+}
+
 macro_rules! codes {
     ($($(#[$doc:meta])+ $variant:ident = $name:literal,)+) => {
         /// The kinds of refusal. Their names are part of the public API.

@@ -73,7 +73,8 @@ pub struct OperatorKey {
 impl OperatorKey {
     const PREFIX: &str = "kcsop1.";
 
-    pub(crate) fn has_signed(&self, order: &str, signature: &[u8]) -> bool {
+    /// Whether this key made `signature` on the text of `order`. It says nothing of a quorum.
+    pub fn has_signed(&self, order: &str, signature: &[u8]) -> bool {
         let key = UnparsedPublicKey::new(&ED25519, &self.verifying);
         key.verify(&signed_hash(order).0, signature).is_ok()
     }

@@ -3,6 +3,7 @@
 use std::io;
 
 use kcs_proto::socket::Address;
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
@@ -31,14 +32,20 @@ pub(crate) async fn serve(
     while connections.join_next().await.is_some() {}
 }
 
-async fn relay(mut caller: TcpStream, enclave: Address) -> io::Result<()> {
+async fn relay(caller: TcpStream, enclave: Address) -> io::Result<()> {
     caller.set_nodelay(true)?;
-    let enclave = enclave.connect().await?;
-    let (mut from_caller, mut to_caller) = caller.split();
+    splice(caller, enclave.connect().await?).await
+}
+
+/// The first end to close ends both, so a silent peer holds no connection.
+pub(crate) async fn splice(
+    mut outside: TcpStream,
+    enclave: impl AsyncRead + AsyncWrite,
+) -> io::Result<()> {
+    let (mut from_outside, mut to_outside) = outside.split();
     let (mut from_enclave, mut to_enclave) = tokio::io::split(enclave);
-    // HTTP/2 has no use for a half-closed connection, so the first end to close ends both.
     tokio::select! {
-        copied = tokio::io::copy(&mut from_caller, &mut to_enclave) => copied.map(drop),
-        copied = tokio::io::copy(&mut from_enclave, &mut to_caller) => copied.map(drop),
+        copied = tokio::io::copy(&mut from_outside, &mut to_enclave) => copied.map(drop),
+        copied = tokio::io::copy(&mut from_enclave, &mut to_outside) => copied.map(drop),
     }
 }

@@ -1,8 +1,6 @@
 //! A deployment that two of three operators govern, and the steps that they take.
 
 use std::fs;
-use std::io::{Read, Write};
-use std::net::TcpStream;
 use std::ops::Deref;
 use std::process::Command;
 use std::time::Duration;
@@ -13,6 +11,7 @@ use kcs_governance::{Charter, Operator, OperatorSecret};
 use serde_json::{Value, json};
 
 use crate::support::dev::{Dev, Ran};
+pub(super) use crate::support::documents::uses;
 
 pub(super) const REJECTED: &str = "ORDER_REJECTED";
 pub(super) const UNPROVEN: &str = "ATTESTATION_FAILED";
@@ -268,19 +267,9 @@ pub(super) fn vault_key(dev: &Dev) -> String {
     dev.kcs("vault unlock --approve").get("key")
 }
 
-pub(super) fn uses(count: u64) -> Value {
-    json!({"max_uses": {"le": count}})
-}
-
 /// The status and the body.
 pub(super) fn http_get(dev: &Dev, path: &str) -> (u16, String) {
-    let address = dev.http.strip_prefix("http://").unwrap();
-    let mut stream = TcpStream::connect(address).unwrap();
-    write!(stream, "GET {path} HTTP/1.1\r\nHost: {address}\r\nConnection: close\r\n\r\n").unwrap();
-    let mut response = String::new();
-    stream.read_to_string(&mut response).unwrap();
-    let (head, body) = response.split_once("\r\n\r\n").unwrap();
-    (head.split(' ').nth(1).unwrap().parse().unwrap(), body.to_owned())
+    crate::support::http::get(&format!("{}{path}", dev.http))
 }
 
 #[track_caller]

@@ -1,8 +1,6 @@
 //! A running service with the Rust client and the approver, and the ways in which a call can end.
 
 use std::fmt::Write as _;
-use std::io::{Read, Write};
-use std::net::TcpStream;
 
 use jsonwebtoken::jwk::JwkSet;
 use jsonwebtoken::{DecodingKey, Validation};
@@ -14,7 +12,9 @@ use kcs_simulator::{Approver, CallerCa};
 use serde_json::{Value, json};
 
 use crate::support::dev::Dev;
+pub(super) use crate::support::documents::uses;
 use crate::support::documents::{SHOP, checkout, intent};
+pub(super) use crate::support::http::get as http_get;
 
 pub(super) const ISSUER: &str = "https://wallet.kcs.test";
 /// The person who owns the wallet of `kcs dev`, and the name of its recipient.
@@ -206,10 +206,6 @@ pub(super) async fn connect_as(dev: &Dev, ca: &CallerCa, name: &str) -> Result<C
     Client::connect(&config).await
 }
 
-pub(super) fn uses(count: u64) -> Value {
-    json!({"max_uses": {"le": count}})
-}
-
 pub(super) fn total(cents: u64) -> Value {
     json!({"max_total_amount_minor": {"currency": "usd", "max": cents}})
 }
@@ -251,19 +247,6 @@ pub(super) fn verified(token: &str, jwks: &Value) -> Option<Value> {
     (validation.validate_exp, validation.validate_aud) = (false, false);
     let decoded = jsonwebtoken::decode(token, &DecodingKey::from_jwk(key).unwrap(), &validation);
     decoded.ok().map(|token| token.claims)
-}
-
-/// The status and the body.
-pub(super) fn http_get(url: &str) -> (u16, String) {
-    let (address, path) = url.strip_prefix("http://").unwrap().split_once('/').unwrap();
-    assert!(address.starts_with("127.0.0.1:"), "{url}");
-    let mut stream = TcpStream::connect(address).unwrap();
-    let request = format!("GET /{path} HTTP/1.1\r\nHost: {address}\r\nConnection: close\r\n\r\n");
-    stream.write_all(request.as_bytes()).unwrap();
-    let mut response = String::new();
-    stream.read_to_string(&mut response).unwrap();
-    let (head, body) = response.split_once("\r\n\r\n").unwrap();
-    (head.split(' ').nth(1).unwrap().parse().unwrap(), body.to_owned())
 }
 
 pub(super) fn contains(haystack: &[u8], needle: &[u8]) -> bool {

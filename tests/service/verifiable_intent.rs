@@ -8,29 +8,7 @@ use serde_json::{Value, json};
 use super::harness::{ALLOW_ALL, WITH_POLICY, altered, segment, verified, with, with_policy};
 use crate::support::dev::{Dev, Ran};
 use crate::support::vectors;
-
-/// The rule that stops each case that must be refused.
-const CAUSES: [(&str, &str); 19] = [
-    ("amount-over-max", "amount"),
-    ("budget-exceeded", "budget"),
-    ("immediate-mode", "typ"),
-    ("l2-expired", "exp"),
-    ("limit-of-other-pair", "amount"),
-    ("merchant-not-allowed", "allowed_merchant"),
-    ("occurrences-used-up", "max_occurrences"),
-    ("payee-disclosures-withheld", "allowed_payee"),
-    ("payee-not-allowed", "allowed_payee"),
-    ("quantity-over-limit", "line_items"),
-    ("second-use-flipped-signature", "single_use"),
-    ("subscription-second-use", "single_use"),
-    ("tampered-l2-payload", "signature"),
-    ("two-products-from-one-line", "line_items"),
-    ("unknown-constraint", "unknown_constraint"),
-    ("untrusted-issuer", "signature"),
-    ("wrong-agent-key", "agent_key"),
-    ("wrong-currency", "amount"),
-    ("wrong-instrument-type", "payment_instrument"),
-];
+use crate::support::vi_causes::CAUSES;
 
 #[test]
 fn february_cases_end_as_expected() {

@@ -27,6 +27,10 @@ pub(crate) fn intent(agent_thumbprint: &str, constraints: Value) -> Value {
     })
 }
 
+pub(crate) fn uses(count: u64) -> Value {
+    json!({"max_uses": {"le": count}})
+}
+
 pub(crate) fn checkout(cents: u64) -> Value {
     json!({
         "version": "0.2",

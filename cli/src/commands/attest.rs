@@ -2,7 +2,6 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::time::SystemTime;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use clap::{Args, Subcommand};
@@ -14,6 +13,7 @@ use crate::failure::Failure;
 use crate::input;
 use crate::output::Output;
 use crate::session::Options;
+use crate::system::now;
 
 #[derive(Args)]
 pub(crate) struct Arguments {
@@ -121,8 +121,8 @@ impl Verify {
         let evidence = input::bytes(&self.file)?;
         let certificates = self.cert.iter().map(|path| input::bytes(path));
         let certificates = certificates.collect::<Result<Vec<_>, _>>()?;
-        let now = || SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
-        let at = self.at.or_else(|| kcs_attestation::claimed_time(&evidence)).unwrap_or_else(now);
+        let at =
+            self.at.or_else(|| kcs_attestation::claimed_time(&evidence)).unwrap_or_else(|| now().0);
 
         let recorded = kcs_attestation::inspect(&evidence, &certificates, &expected, at);
         let recorded = recorded.map_err(|cause| match cause {

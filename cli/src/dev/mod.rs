@@ -21,11 +21,11 @@ use kcs_governance::{NO_DEPLOYMENT, Order};
 use kcs_host::Host;
 use kcs_policies::Files;
 use kcs_simulator::SimulatedClock;
-use tokio::signal::unix::{SignalKind, signal};
 
 use self::enclave::{Sockets, Supervisor};
 use crate::failure::Failure;
 use crate::output::{Output, print_line, write_folder};
+use crate::system::stop_signal;
 
 /// The id of the tenant, the user id of its wallet, and the name of that wallet's recipient.
 pub(crate) const NAME: &str = "dev";
@@ -68,15 +68,7 @@ pub(crate) struct Arguments {
 
 impl Arguments {
     pub(crate) async fn run(self) -> Result<Output, Failure> {
-        let mut terminate = signal(SignalKind::terminate()).map_err(Failure::fault)?;
-        let mut interrupt = signal(SignalKind::interrupt()).map_err(Failure::fault)?;
-        let terminated = async {
-            tokio::select! {
-                _ = terminate.recv() => {}
-                _ = interrupt.recv() => {}
-            }
-        };
-        self.serve(terminated).await.map(|()| Output::none())
+        self.serve(stop_signal()?).await.map(|()| Output::none())
     }
 
     async fn serve(&self, terminated: impl Future<Output = ()>) -> Result<(), Failure> {

@@ -66,10 +66,6 @@ impl AgentKey {
         }
     }
 
-    pub(super) fn set_enabled(&mut self, enabled: bool) {
-        self.enabled = enabled;
-    }
-
     /// The address of its secret, until it is destroyed.
     pub(super) fn secret(&self) -> Option<Digest> {
         Digest::from_slice(&self.private.as_ref()?.secret)

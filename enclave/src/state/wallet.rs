@@ -196,8 +196,8 @@ impl Wallet {
             Kind::WalletFrozen(frozen) => self.frozen = frozen,
             Kind::WalletErased(_) => return Ok(self.erase()),
             Kind::AgentKeyAdded(added) => self.add_agent_key(AgentKey::new(added, now)?),
-            Kind::AgentKeyDisabled(key) => self.agent_key_mut(&key.kid)?.set_enabled(false),
-            Kind::AgentKeyEnabled(key) => self.agent_key_mut(&key.kid)?.set_enabled(true),
+            Kind::AgentKeyDisabled(key) => self.agent_key_mut(&key.kid)?.enabled = false,
+            Kind::AgentKeyEnabled(key) => self.agent_key_mut(&key.kid)?.enabled = true,
             Kind::AgentKeyDestroyed(key) => {
                 return Ok(self.destroy_key(key.kid).into_iter().collect());
             }

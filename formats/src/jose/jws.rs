@@ -4,6 +4,7 @@ use serde_json::Value;
 
 use super::{Algorithm, PublicKey};
 use crate::json::{self, Field, Numbers, Object};
+use crate::refusal::check_size;
 use crate::text::quoted;
 use crate::{Code, Refusal, base64url};
 
@@ -21,10 +22,7 @@ pub struct Jws<'a> {
 impl<'a> Jws<'a> {
     /// Parses `token`, which refusals call `name`. Any `crit` header is refused.
     pub fn parse(name: &'static str, token: &'a str, max_bytes: usize) -> Result<Self, Refusal> {
-        if token.len() > max_bytes {
-            let message = format!("{name} has {} bytes; the limit is {max_bytes}", token.len());
-            return Err(Refusal::new(Code::TooLarge, "size", message));
-        }
+        check_size(name, token.len(), max_bytes)?;
         let malformed = || {
             let message = format!("{name} is not a JWT: three base64url parts joined by dots");
             Refusal::new(Code::Malformed, "jws", message)

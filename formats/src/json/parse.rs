@@ -6,6 +6,7 @@ use std::fmt;
 use serde::de::{self, DeserializeSeed, MapAccess, SeqAccess, Visitor};
 use serde_json::{Map, Value};
 
+use crate::refusal::check_size;
 use crate::text::quoted;
 use crate::{Code, Refusal};
 
@@ -31,10 +32,7 @@ pub fn parse(
     max_bytes: usize,
     numbers: Numbers,
 ) -> Result<Value, Refusal> {
-    if bytes.len() > max_bytes {
-        let message = format!("{name} has {} bytes; the limit is {max_bytes}", bytes.len());
-        return Err(Refusal::new(Code::TooLarge, "size", message));
-    }
+    check_size(name, bytes.len(), max_bytes)?;
     let cause = Cell::new((Code::Malformed, "json"));
     let reader = Reader { numbers, depth: 0, cause: &cause };
     let mut input = serde_json::Deserializer::from_slice(bytes);

@@ -15,7 +15,7 @@ use crate::text::shortened;
 use crate::{Code, Digest, Refusal, UnixTime};
 
 const MAX_REQUEST_BYTES: usize = 16 << 10;
-const MAX_SUMMARY_CHARS: usize = 600;
+const MAX_SUMMARY_CHARS: usize = crate::happ::Wording::MAX_TEXT_CHARS;
 const IMMEDIATE_SECONDS: u64 = 900;
 
 /// The kind of key that signs an L2 for a person. It is never an agent's key.

@@ -1,5 +1,6 @@
 //! L1: the card credential, and the issuers that it is accepted from.
 
+use super::chain::invalid;
 use super::sd_jwt::{Layer, SdJwt, Validity};
 use crate::jose::{Algorithm, Jwk, KeySet, PublicKey};
 use crate::json::Object;
@@ -33,7 +34,7 @@ impl TrustedIssuer {
         let types = &self.credential_types;
         if !types.is_empty() && !types.iter().any(|allowed| allowed == vct) {
             let message = format!("L1 has vct {}, which its issuer may not issue", quoted(vct));
-            return Err(Refusal::new(Code::CredentialInvalid, "vct", message));
+            return Err(invalid("vct", message));
         }
         claims.get("sub")?.str()?;
         Ok(Card {
@@ -58,7 +59,7 @@ impl Card {
         issuers: &[TrustedIssuer],
         now: UnixTime,
     ) -> Result<Self, Refusal> {
-        let untrusted = |message: &str| Refusal::new(Code::CredentialInvalid, "issuer", message);
+        let untrusted = |message: &str| invalid("issuer", message);
         let l1 = SdJwt::split(Layer::L1, l1)?;
         let jws = l1.jws()?;
         let iss = jws.unverified_claims()?.get("iss")?.str()?;
@@ -85,7 +86,7 @@ impl Card {
     pub(super) fn check_instrument(&self, instrument_id: &str) -> Result<(), Refusal> {
         if self.id.as_deref().is_some_and(|id| id != instrument_id) {
             let message = "L2 names a payment instrument that is not the card_id of L1";
-            return Err(Refusal::new(Code::CredentialInvalid, "card_id", message));
+            return Err(invalid("card_id", message));
         }
         Ok(())
     }

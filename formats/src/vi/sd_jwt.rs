@@ -5,8 +5,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::chain::invalid;
 use crate::jose::{Algorithm, Jws, PublicKey, VerifiedClaims};
 use crate::json::{self, Field, Numbers, Object, Value};
+use crate::refusal::check_size;
 use crate::{Code, Digest, Refusal, UnixTime, base64url};
 
 /// The only value of `_sd_alg`.
@@ -41,10 +43,7 @@ pub(super) struct SdJwt<'a> {
 impl<'a> SdJwt<'a> {
     pub(super) fn split(layer: Layer, text: &'a str) -> Result<Self, Refusal> {
         let Layer { name, max_bytes, .. } = layer;
-        if text.len() > max_bytes {
-            let message = format!("{name} has {} bytes; the limit is {max_bytes}", text.len());
-            return Err(Refusal::new(Code::TooLarge, "size", message));
-        }
+        check_size(name, text.len(), max_bytes)?;
         match text.split_once('~') {
             Some((jwt, disclosures)) if text.ends_with('~') => Ok(Self { layer, jwt, disclosures }),
             _ => {
@@ -102,7 +101,7 @@ impl Credential<'_> {
         let sd_hash = self.claims.object()?.get("sd_hash")?;
         if read_digest(&sd_hash)? != Digest::of(previous) {
             let message = format!("{} is not the hash of the credential below it", sd_hash.path());
-            return Err(Refusal::new(Code::CredentialInvalid, "sd_hash", message));
+            return Err(invalid("sd_hash", message));
         }
         Ok(())
     }
@@ -198,7 +197,7 @@ impl Disclosures {
         }
         if !unreached.is_empty() {
             let message = format!("{name} has a disclosure that its signed claims do not refer to");
-            return Err(Refusal::new(Code::CredentialInvalid, "disclosure", message));
+            return Err(invalid("disclosure", message));
         }
         Ok(())
     }

@@ -12,6 +12,8 @@ mod pwma_vectors;
 mod pwma_wording;
 #[path = "../../../tests/support/vectors.rs"]
 mod vectors;
+#[path = "../../../tests/support/vi_causes.rs"]
+mod vi_causes;
 mod vi_chain;
 mod vi_checkout_pin;
 mod vi_consent;

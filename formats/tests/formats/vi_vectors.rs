@@ -8,29 +8,8 @@ use kcs_formats::{Digest, Refusal, UnixTime};
 use serde_json::Value;
 
 use crate::vectors;
+use crate::vi_causes::CAUSES;
 use crate::vi_fixture::{Key, hash, open, salts, trust};
-
-/// The rule that stops each case that must be refused.
-const CAUSES: [(&str, &str); 18] = [
-    ("amount-over-max", "amount"),
-    ("budget-exceeded", "budget"),
-    ("immediate-mode", "typ"),
-    ("l2-expired", "exp"),
-    ("limit-of-other-pair", "amount"),
-    ("merchant-not-allowed", "allowed_merchant"),
-    ("occurrences-used-up", "max_occurrences"),
-    ("payee-disclosures-withheld", "allowed_payee"),
-    ("payee-not-allowed", "allowed_payee"),
-    ("quantity-over-limit", "line_items"),
-    ("second-use-flipped-signature", "single_use"),
-    ("subscription-second-use", "single_use"),
-    ("tampered-l2-payload", "signature"),
-    ("two-products-from-one-line", "line_items"),
-    ("unknown-constraint", "unknown_constraint"),
-    ("untrusted-issuer", "signature"),
-    ("wrong-currency", "amount"),
-    ("wrong-instrument-type", "payment_instrument"),
-];
 
 #[test]
 fn february_cases_end_as_expected() {
@@ -75,7 +54,7 @@ impl Case {
         {
             ("sign", Ok(Some(payment))) => self.compare_with_reference(&payment),
             ("refuse", Ok(None)) => assert_eq!(name, "wrong-agent-key"),
-            ("refuse", Err(refusal)) => {
+            ("refuse", Err(refusal)) if name != "wrong-agent-key" => {
                 assert!(CAUSES.contains(&(name, refusal.rule())), "{name}: {refusal:?}");
             }
             (expected, outcome) => panic!("{name}: expected {expected}, got {outcome:?}"),

@@ -127,15 +127,9 @@ impl Routes {
         let served = server.serve_connection(TokioIo::new(enclave), service).with_upgrades().await;
         served.map_err(io::Error::other)?;
 
-        if let Some((upgrade, mut outside)) = tunnel.into_inner() {
-            let mut enclave = TokioIo::new(upgrade.await.map_err(io::Error::other)?);
-            let (mut from_outside, mut to_outside) = outside.split();
-            let (mut from_enclave, mut to_enclave) = tokio::io::split(&mut enclave);
-            // The first end to close ends both, so a silent destination holds no connection.
-            tokio::select! {
-                copied = tokio::io::copy(&mut from_enclave, &mut to_outside) => copied?,
-                copied = tokio::io::copy(&mut from_outside, &mut to_enclave) => copied?,
-            };
+        if let Some((upgrade, outside)) = tunnel.into_inner() {
+            crate::relay::splice(outside, TokioIo::new(upgrade.await.map_err(io::Error::other)?))
+                .await?;
         }
         Ok(())
     }

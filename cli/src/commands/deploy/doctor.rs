@@ -9,10 +9,11 @@ use kcs_deploy::self_test;
 use kcs_deploy::survey::{Machine, Offer};
 use serde_json::json;
 
-use super::host::{read_config, stop_signal};
+use super::host::read_config;
 use crate::failure::Failure;
 use crate::output::{Output, print_line};
 use crate::session::Options;
+use crate::system::stop_signal;
 
 #[derive(Args)]
 pub(crate) struct Arguments {

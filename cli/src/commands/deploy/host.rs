@@ -4,12 +4,12 @@ use std::path::{self, Path};
 
 use clap::Args;
 use kcs_deploy::host::{self, Config};
-use tokio::signal::unix::{SignalKind, signal};
 
 use crate::failure::Failure;
 use crate::input;
 use crate::output::{Output, print_line};
 use crate::session::Options;
+use crate::system::stop_signal;
 
 #[derive(Args)]
 pub(crate) struct Arguments {
@@ -32,16 +32,4 @@ pub(super) fn read_config(path: &Path) -> Result<Config, Failure> {
     let mut folder = path::absolute(path).map_err(|cause| Failure::file(path, cause))?;
     folder.pop();
     Config::parse(&input::text(path)?, &folder).map_err(|cause| Failure::file(path, cause))
-}
-
-/// It listens from now on, so a signal during a launch is not lost.
-pub(super) fn stop_signal() -> Result<impl Future<Output = ()>, Failure> {
-    let mut terminate = signal(SignalKind::terminate()).map_err(Failure::fault)?;
-    let mut interrupt = signal(SignalKind::interrupt()).map_err(Failure::fault)?;
-    Ok(async move {
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
-    })
 }

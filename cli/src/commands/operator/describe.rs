@@ -1,10 +1,10 @@
 //! An order in plain words.
 
 use kcs_client::Config;
-use kcs_client::v1::{OperatorSignature, SignedOrder};
+use kcs_client::v1::OperatorSignature;
 use kcs_formats::UnixTime;
 use kcs_formats::text::quoted;
-use kcs_governance::{Action, Charter, NO_DEPLOYMENT, Operator, Order, PolicyRef};
+use kcs_governance::{Action, Charter, NO_DEPLOYMENT, OperatorKey, Order, PolicyRef};
 use serde_json::{Value, json};
 
 use super::order_file::{OrderFile, pinned_deployment};
@@ -162,8 +162,5 @@ fn signers(file: &OrderFile, quorum: Option<&Charter>, lines: &mut Vec<String>) 
 
 /// Whether the key that `entry` names made it, be that an operator's or not.
 fn is_authentic(order: &str, entry: &OperatorSignature) -> bool {
-    let Ok(key) = entry.operator.parse() else { return false };
-    let operators = vec![Operator { name: String::new(), key }];
-    let alone = Charter { revision: 1, threshold: 1, operators, attestation: Default::default() };
-    alone.signers(&SignedOrder { order: order.to_owned(), signatures: vec![entry.clone()] }).is_ok()
+    entry.operator.parse().is_ok_and(|key: OperatorKey| key.has_signed(order, &entry.signature))
 }

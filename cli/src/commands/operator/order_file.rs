@@ -6,15 +6,16 @@ use clap::Args;
 use kcs_attestation::Hex;
 use kcs_client::Config;
 use kcs_client::v1::{OperatorSignature, SignedOrder, Submission};
-use kcs_formats::UnixTime;
 use kcs_governance::{Action, NO_DEPLOYMENT, Order, PolicyRef, rejected};
-use kcs_policies::{Bundle, Files};
+use kcs_policies::Files;
 use serde::{Deserialize, Serialize};
 
+use crate::commands::policy;
 use crate::dev::Folder;
 use crate::failure::Failure;
 use crate::input;
 use crate::output::NewFile;
+use crate::system::now;
 
 const VERSION: u64 = 1;
 pub(super) const MAX_VALID_HOURS: u64 = 30 * 24;
@@ -125,13 +126,9 @@ impl Validity {
     }
 }
 
-pub(super) fn now() -> UnixTime {
-    UnixTime(std::time::SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs())
-}
-
 /// The bundle in `folder`, as an order names it.
 pub(super) fn read_bundle(folder: &Path) -> Result<(PolicyRef, Files), Failure> {
-    let bundle = Bundle::parse(input::policy_files(folder)?)?;
+    let bundle = policy::load(folder)?;
     let message = format!("{} needs an operators.toml to be put in force", folder.display());
     Ok((bundle.reference().ok_or_else(|| rejected("policy", message))?, bundle.files().clone()))
 }

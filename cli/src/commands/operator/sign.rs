@@ -9,10 +9,11 @@ use kcs_governance::{Action, rejected};
 
 use super::describe;
 use super::keys::Key;
-use super::order_file::{MAX_VALID_HOURS, OrderFile, now, pinned_deployment, read_bundle};
+use super::order_file::{MAX_VALID_HOURS, OrderFile, pinned_deployment, read_bundle};
 use crate::failure::Failure;
 use crate::output::{NewFile, Output};
 use crate::session::Options;
+use crate::system::now;
 
 /// How far apart two operators' clocks may be.
 const MAX_SKEW_SECONDS: u64 = 3600;

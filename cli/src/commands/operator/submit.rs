@@ -11,12 +11,13 @@ use serde_json::json;
 use tokio_stream::Stream;
 
 use super::keys::Key;
-use super::order_file::{OrderFile, now};
+use super::order_file::OrderFile;
 use super::propose::open_blank;
 use super::{backup, describe, upgrade};
 use crate::failure::Failure;
 use crate::output::Output;
 use crate::session::Options;
+use crate::system::now;
 
 #[derive(Args)]
 pub(crate) struct Arguments {
