@@ -21,7 +21,8 @@ fn main() -> Result<(), Box<dyn Error>> {
         .compile_fds(api)?;
 
     let private =
-        protox::compile(["kcs/link/v1/link.proto", "kcs/ledger/v1/snapshot.proto"], ["."])?;
+        ["kcs/link/v1/link.proto", "kcs/ledger/v1/ledger.proto", "kcs/ledger/v1/snapshot.proto"];
+    let private = protox::compile(private, ["."])?;
     tonic_prost_build::configure()
         .btree_map(".")
         .extern_path(".kcs.v1", "crate::v1")

@@ -22,6 +22,10 @@ impl Clock {
         self.advance_to((self.source)())
     }
 
+    pub(crate) fn expect_no_doubt(&self) -> Result<(), kcs_formats::Refusal> {
+        Ok(())
+    }
+
     pub(crate) fn advance_to(&self, time: UnixTime) -> UnixTime {
         time.max(UnixTime(self.high_water.fetch_max(time.0, Ordering::AcqRel)))
     }

@@ -9,6 +9,7 @@ pub mod platform;
 
 mod boot;
 mod clock;
+mod context;
 mod fault;
 mod keys;
 mod ledger;

@@ -39,6 +39,31 @@ pub trait Platform: Send + Sync + 'static {
     fn key_store(&self) -> Option<&dyn KeyStore> {
         None
     }
+
+    /// Memory that the host cannot put back to an earlier value, if there is any.
+    fn registers(&self) -> Option<&dyn Registers> {
+        None
+    }
+}
+
+/// Durable registers that change only by `value = SHA-256(value ‖ input)`. Its calls block.
+///
+/// Each call proves `secret` to the hardware and authenticates the answer with it, so a register
+/// that someone else has made anew is an error.
+pub trait Registers: Send + Sync {
+    /// Makes a register with a value that none had before. Returns its index and that value.
+    fn create(&self, secret: &[u8; 32]) -> Result<(u32, [u8; 32]), PlatformError>;
+
+    /// The register's value.
+    fn read(&self, index: u32, secret: &[u8; 32]) -> Result<[u8; 32], PlatformError>;
+
+    /// Extends the register with `input`, and reads it back.
+    fn extend(
+        &self,
+        index: u32,
+        secret: &[u8; 32],
+        input: &[u8; 32],
+    ) -> Result<[u8; 32], PlatformError>;
 }
 
 /// Hardware that makes P-256 keys and signs with them. Its calls block.

@@ -1,8 +1,8 @@
 //! The one road that every operation takes: parse, verify, decide, sign, record, reply.
 
 use kcs_formats::happ::Level;
-use kcs_formats::{Code, Digest, Refusal, UnixTime};
-use kcs_policies::{Decision, Facts, Role, Tenant};
+use kcs_formats::{Code, Digest, Refusal};
+use kcs_policies::{Decision, Facts, Role};
 use kcs_proto::ledger::{self, Change, UsedApproval, change, claim};
 use kcs_proto::v1::{Call, Challenge, Evidence, Receipt};
 use kcs_proto::{Outcome, WalletRequest};
@@ -10,9 +10,10 @@ use prost::Message;
 use zeroize::Zeroizing;
 
 use crate::Enclave;
+pub(crate) use crate::context::Context;
 use crate::keys::Keychain;
-use crate::ledger::{Committing, Recorded};
-use crate::regime::{Regime, TenantRegime};
+use crate::ledger::{Committing, Pending, Recorded};
+use crate::regime::Regime;
 use crate::server::{Caller, Peer};
 use crate::state::{Answer, Wallet, WalletId};
 use crate::step_up::{Prompt, StepUp};
@@ -81,42 +82,6 @@ pub(crate) struct Effect<R> {
     pub(crate) change: Option<change::Kind>,
 }
 
-/// Who is asking, when, and under which regime.
-#[derive(Clone, Copy)]
-pub(crate) struct Context<'a> {
-    pub(crate) enclave: &'a Enclave,
-    pub(crate) regime: &'a Regime,
-    pub(crate) caller: &'a Caller,
-    pub(crate) tenant: &'a Tenant,
-    pub(crate) tenant_regime: &'a TenantRegime,
-    pub(crate) now: UnixTime,
-}
-
-impl<'a> Context<'a> {
-    /// Counts the call against its tenant's rate.
-    pub(crate) fn admit(
-        enclave: &'a Enclave,
-        regime: &'a Regime,
-        caller: &'a Caller,
-    ) -> Result<Self, Refusal> {
-        let found = regime.policy.tenant(&caller.tenant).zip(regime.tenants.get(&caller.tenant));
-        let (tenant, tenant_regime) = found.ok_or_else(Caller::unknown)?;
-        if !tenant_regime.calls.admit() {
-            let message =
-                format!("the tenant is over its {} calls a second", tenant.quotas.calls_per_second);
-            return Err(Refusal::new(Code::QuotaExceeded, "calls_per_second", message));
-        }
-        Ok(Self {
-            enclave,
-            regime,
-            caller,
-            tenant,
-            tenant_regime,
-            now: enclave.machine.clock.now(),
-        })
-    }
-}
-
 /// Proof that the policy allowed an operation, and that the owner approved it where needed.
 /// Only this module makes one, and no key signs or leaves without one.
 pub(crate) struct Authorized {
@@ -150,7 +115,7 @@ pub(crate) async fn travel<O: Operation>(
 
 enum Decided<R> {
     Performed(Committing<R>),
-    Retry(Answer),
+    Retry(Pending<Answer>),
     StepUp(Challenge),
 }
 
@@ -164,16 +129,19 @@ fn decide<O: Operation>(
     let request_id = request_id_hash(&call)?;
     let encoded = Zeroizing::new(request.encode_to_vec());
     let request_hash = Digest::of_parts("kcs request", &[O::Request::PATH.as_bytes(), &encoded]);
+    context.enclave.ledger.expect_here(wallet_id)?;
     // A refusal waits until this is known not to be a retry, whose inputs may have expired since.
     let operation = O::parse(request, &context);
 
     let mut transaction = context.enclave.ledger.begin(&context.tenant.id, wallet_id)?;
+    transaction.expect_to_hold(&call.watermark, context.regime.government.epoch.number)?;
     let context = Context { now: transaction.now(), ..context };
     if let Some(answer) = transaction.history().and_then(|wallet| wallet.answer(&request_id?)) {
         let message = "the request id was already used for a different request";
-        return (answer.request_hash == request_hash)
-            .then_some(Decided::Retry(answer))
-            .ok_or_else(|| Refusal::new(Code::RequestIdReused, "request_id", message));
+        return match answer.request_hash == request_hash {
+            true => transaction.pending(answer).map(Decided::Retry),
+            false => Err(Refusal::new(Code::RequestIdReused, "request_id", message)),
+        };
     }
 
     let operation = operation?;
@@ -190,6 +158,7 @@ fn decide<O: Operation>(
     };
     if O::USES_KEYS {
         expect_not_frozen(wallet, context.regime)?;
+        context.enclave.machine.clock.expect_no_doubt()?;
     }
 
     let plan = operation.check(wallet, &context)?;
@@ -273,6 +242,8 @@ fn note<R>(
     caller: &Caller,
 ) {
     let outcome = match decided {
+        // The node that has the wallet counts it.
+        Err(refusal) if refusal.rule() == crate::ledger::ELSEWHERE => return,
         Ok(Decided::Performed(_)) => "DONE",
         Ok(Decided::Retry(_)) => "RETRY",
         Ok(Decided::StepUp(_)) => "STEP_UP",

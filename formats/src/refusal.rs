@@ -115,6 +115,8 @@ codes! {
     ApprovalRejected = "APPROVAL_REJECTED",
     /// An operator has frozen signing, or the wallet is frozen.
     Frozen = "FROZEN",
+    /// The ledger does not hold an entry that the caller has a receipt for.
+    RolledBack = "ROLLED_BACK",
     /// An operators' order, or a signature, share or backup that comes with it, is not acceptable.
     OrderRejected = "ORDER_REJECTED",
     /// A limit on stored objects or on the rate of calls is reached.

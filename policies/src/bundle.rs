@@ -7,6 +7,7 @@ use kcs_formats::pwma::MerchantFacts;
 use kcs_governance::{Charter, PolicyRef};
 
 use crate::files::{self, Reader};
+use crate::ledger::{self, LedgerSettings};
 use crate::rules::Rules;
 use crate::settings::{self, Merchants};
 use crate::{Decision, Error, Files, Request, Settings, Tenant, operators, tenant};
@@ -17,6 +18,7 @@ pub struct Bundle {
     files: Files,
     hash: Digest,
     charter: Option<Charter>,
+    ledger: LedgerSettings,
     settings: Settings,
     merchants: Merchants,
     tenants: BTreeMap<String, Tenant>,
@@ -38,6 +40,7 @@ impl Bundle {
             let mut reader = Reader::new(&files);
             let (settings, merchants) = settings::read(&mut reader)?;
             let charter = operators::read(&mut reader)?;
+            let ledger = ledger::read(&mut reader)?;
             let tenants = tenant::read_all(&mut reader)?;
             let rules = Rules::read(&mut reader, settings.min_level)?;
             reader.finish()?;
@@ -45,6 +48,7 @@ impl Bundle {
                 hash: files::hash(&files)?,
                 files,
                 charter,
+                ledger,
                 settings,
                 merchants,
                 tenants,
@@ -79,6 +83,11 @@ impl Bundle {
     /// The settings in `policy.toml`.
     pub fn settings(&self) -> &Settings {
         &self.settings
+    }
+
+    /// The settings in `ledger.toml`.
+    pub fn ledger(&self) -> &LedgerSettings {
+        &self.ledger
     }
 
     /// What `policy.toml` says about a merchant.

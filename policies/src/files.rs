@@ -87,8 +87,9 @@ impl<'a> Reader<'a> {
             None => Ok(()),
             Some(path) => Err(Error::new(path, None, "nothing in the bundle uses this file")
                 .with_hint(
-                    "a bundle holds policy.toml, operators.toml, NAME.cedar, tenants/ID.toml and \
-                     the files that a tenant names; keep others, such as test cases, outside it",
+                    "a bundle holds policy.toml, operators.toml, ledger.toml, NAME.cedar, \
+                     tenants/ID.toml and the files that those name; keep others, such as test \
+                     cases, outside it",
                 )),
         }
     }

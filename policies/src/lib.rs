@@ -19,8 +19,10 @@
 //! ```
 
 mod bundle;
+mod database_url;
 mod error;
 mod files;
+mod ledger;
 mod operators;
 mod request;
 mod rules;
@@ -30,8 +32,10 @@ mod tenant;
 mod trust;
 
 pub use bundle::Bundle;
+pub use database_url::{DatabaseUrl, UrlExtras};
 pub use error::Error;
 pub use files::{Files, MAX_BUNDLE_BYTES, development, is_bundle_file};
+pub use ledger::{Anchor, Database, LedgerSettings};
 pub use request::{Facts, Operation, Request, Spent};
 pub use rules::Decision;
 pub use settings::Settings;

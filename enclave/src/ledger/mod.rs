@@ -45,6 +45,9 @@ use crate::clock::Clock;
 use crate::keys::{self, KeyError, RootKeys, Secrets};
 use crate::state::{Answer, Control, Shard, Wallet, WalletId};
 
+/// The rule of the refusal for a wallet whose shard this node does not hold.
+pub(crate) const ELSEWHERE: &str = "shard";
+
 const CONTROL_LOG: u32 = 0;
 const LOG_CIPHER: &str = "ledger";
 const REPLY_CIPHER: &str = "replies";
@@ -89,10 +92,10 @@ impl Ledger {
     /// The reply that an earlier request got, or is about to get.
     pub(crate) async fn earlier_reply<T: Message + Default>(
         &self,
-        answer: Answer,
+        answer: Pending<Answer>,
         roots: impl FnOnce() -> Arc<RootKeys>,
     ) -> Result<Recorded<(T, Receipt)>, Refusal> {
-        self.settle().await?;
+        let answer = answer.recorded().await?.release();
         let address = ReadReply { keep_until: answer.keep_until.0, id: answer.reply_id.0.to_vec() };
         let blob = self.backend.store.reply(address).await.map_err(|_| stopped())?;
         let cipher = roots().cipher(REPLY_CIPHER, 1)?;

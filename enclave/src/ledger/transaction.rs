@@ -7,7 +7,7 @@ use kcs_proto::ledger::{Answer, Claim, Operation, claim, record};
 use prost::Message;
 
 use super::journal::KeptReply;
-use super::{CONTROL_LOG, Committing, Ledger, lock, new_record, stopped};
+use super::{CONTROL_LOG, Committing, Ledger, Pending, lock, new_record, stopped};
 use crate::keys;
 use crate::state::{Control, Inapplicable, Shard, Wallet, WalletId};
 
@@ -15,6 +15,10 @@ use crate::state::{Control, Inapplicable, Shard, Wallet, WalletId};
 const RETRY_SECONDS: u64 = 15 * 60;
 
 impl Ledger {
+    pub(crate) fn expect_here(&self, id: WalletId) -> Result<(), Refusal> {
+        self.begin("", id).map(drop)
+    }
+
     pub(crate) fn begin<'a>(
         &'a self,
         tenant: &'a str,
@@ -58,6 +62,18 @@ impl Transaction<'_> {
     /// The wallet, or what its erasure left.
     pub(crate) fn history(&self) -> Option<&Wallet> {
         self.shard.wallets.get(&self.id).filter(|wallet| wallet.tenant == self.tenant)
+    }
+
+    pub(crate) fn expect_to_hold(&self, watermark: &[u8], _epoch: u64) -> Result<(), Refusal> {
+        match watermark.is_empty() {
+            true => Ok(()),
+            false => Err(Refusal::new(Code::Unsupported, "watermark", "it cannot be checked")),
+        }
+    }
+
+    /// Holds `value` back until all that was read here is durable and anchored.
+    pub(crate) fn pending<T>(&self, value: T) -> Result<Pending<T>, Refusal> {
+        self.ledger.pending(value)
     }
 
     /// Holds `subject` for this wallet, to be recorded with the operation.

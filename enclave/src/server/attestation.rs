@@ -36,6 +36,7 @@ async fn attest(phase: &Phase, request: AttestRequest) -> Result<AttestResponse,
     let unknown =
         orders.filter(|(revision, _)| known_revision.is_some_and(|known| known < **revision));
     Ok(AttestResponse {
+        shards: regime.government.shards,
         successions: regime.government.successions.clone(),
         policy_updates: unknown.map(|(_, order)| order.clone()).collect(),
         ..response

@@ -34,6 +34,7 @@ pub(super) fn status(refusal: Refusal) -> Status {
             Grpc::FailedPrecondition
         }
         Code::QuotaExceeded => Grpc::ResourceExhausted,
+        Code::RolledBack => Grpc::DataLoss,
         Code::Unavailable => Grpc::Unavailable,
         _ => Grpc::Internal,
     };

@@ -4,6 +4,7 @@
 //! The two lists are then compared, so layout, comments and file names play no part.
 
 mod charter;
+mod ledger;
 mod rules;
 mod tenants;
 mod terms;
@@ -52,6 +53,7 @@ fn terms(bundle: &Bundle) -> Result<Terms, Failure> {
     if let Some(policy) = bundle.reference() {
         charter::describe(policy.charter, &mut terms)?;
     }
+    ledger::describe(bundle.ledger(), &mut terms);
     describe_settings(bundle, &mut terms);
     bundle.tenants().for_each(|tenant| tenants::describe(tenant, &mut terms));
     rules::describe(bundle.files(), &mut terms)?;
@@ -103,6 +105,7 @@ fn effects(old: &Bundle, new: &Bundle) -> Vec<String> {
         (None, Some(_)) => Vec::new(),
         (_, None) => vec![format!("The new {NO_OPERATORS}.")],
     };
+    effects.extend(ledger::effect(old.ledger(), new.ledger()));
     let removed = old.tenants().filter(|tenant| new.tenant(&tenant.id).is_none());
     effects.extend(removed.map(|tenant| {
         format!("Nobody can use the wallets of tenant {} until a policy lists it again.", tenant.id)

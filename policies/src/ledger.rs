@@ -1,0 +1,152 @@
+//! `ledger.toml`: where the ledger lives, what keeps it fresh, and whose clock it believes.
+
+use std::ops::RangeInclusive;
+
+use rustls_pki_types::CertificateDer;
+use serde::Deserialize;
+use toml::Spanned;
+
+use crate::files::Reader;
+use crate::source::Source;
+use crate::{DatabaseUrl, Error, trust};
+
+/// How the ledger is kept. A bundle without `ledger.toml` has the default.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct LedgerSettings {
+    /// What says which of the stored entries are the latest.
+    pub anchor: Anchor,
+    /// Fixed at genesis.
+    pub shards: u32,
+    /// How long entries are kept once a snapshot covers them. Unset, they are kept for ever.
+    pub audit_retention_days: Option<u32>,
+    /// The largest step forward of the host's clock that needs no confirmation by the quorum.
+    pub max_clock_jump_seconds: Option<u32>,
+}
+
+impl Default for LedgerSettings {
+    fn default() -> Self {
+        Self {
+            anchor: Anchor::Embedded,
+            shards: 64,
+            audit_retention_days: None,
+            max_clock_jump_seconds: None,
+        }
+    }
+}
+
+/// Where the anchors are.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Anchor {
+    /// Beside the logs, on the host's disk.
+    Embedded,
+    /// There too, and vouched for by the TPM.
+    TpmCounter {
+        /// Bounds the wear on the chip.
+        commits_per_day: u32,
+    },
+    /// With the logs, in a database.
+    Postgres(Database),
+}
+
+/// A PostgreSQL database under another administrator.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Database {
+    /// It holds no password.
+    pub url: DatabaseUrl,
+    /// The only roots that may vouch for it. Empty with `sslmode=disable`.
+    pub ca: Vec<CertificateDer<'static>>,
+    /// Whether the enclave takes the time from it where the platform has none to trust.
+    pub gives_time: bool,
+    /// Whether any enclave that `operators.toml` approves gets the root key without an order.
+    pub admit_nodes: bool,
+}
+
+pub(crate) fn read(reader: &mut Reader<'_>) -> Result<LedgerSettings, Error> {
+    let Some(source) = reader.open("ledger.toml") else { return Ok(LedgerSettings::default()) };
+    let file: LedgerFile = source.toml()?;
+    let number = |name, value: &Option<Spanned<i64>>, range: RangeInclusive<u32>| {
+        let rule = format!("{name} must be from {} to {}", range.start(), range.end());
+        let in_range = |&n: &i64| u32::try_from(n).ok().filter(|n| range.contains(n));
+        value.as_ref().map(|value| source.convert(value, rule, in_range)).transpose()
+    };
+    let anchor = match (&file.postgres, &file.tpm_counter) {
+        (None, None) => Anchor::Embedded,
+        (Some(table), None) => Anchor::Postgres(table.database(source, reader)?),
+        (None, Some(TpmCounterTable { commits_per_day })) => Anchor::TpmCounter {
+            commits_per_day: number("commits_per_day", commits_per_day, 100..=1_000_000_000)?
+                .unwrap_or(DEFAULT_COMMITS_PER_DAY),
+        },
+        (Some(_), Some(_)) => {
+            return Err(source.error("keep one of [postgres] and [tpm_counter]"));
+        }
+    };
+    let LedgerFile { shards, audit_retention_days: days, max_clock_jump_seconds: jump, .. } = &file;
+    Ok(LedgerSettings {
+        anchor,
+        shards: number("shards", shards, 1..=4096)?.unwrap_or(LedgerSettings::default().shards),
+        audit_retention_days: number("audit_retention_days", days, 1..=36_500)?,
+        max_clock_jump_seconds: number("max_clock_jump_seconds", jump, 60..=31_536_000)?,
+    })
+}
+
+/// Flash that is rated for 500,000 writes then lasts five years, even with no wear levelling.
+const DEFAULT_COMMITS_PER_DAY: u32 = 270;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct LedgerFile {
+    shards: Option<Spanned<i64>>,
+    audit_retention_days: Option<Spanned<i64>>,
+    max_clock_jump_seconds: Option<Spanned<i64>>,
+    postgres: Option<PostgresTable>,
+    tpm_counter: Option<TpmCounterTable>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [tpm_counter] table")]
+struct TpmCounterTable {
+    commits_per_day: Option<Spanned<i64>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [postgres] table")]
+struct PostgresTable {
+    url: Spanned<String>,
+    ca: Option<Spanned<String>>,
+    #[serde(default)]
+    time: Time,
+    #[serde(default)]
+    admit_nodes: bool,
+}
+
+impl PostgresTable {
+    fn database(&self, source: Source<'_>, reader: &mut Reader<'_>) -> Result<Database, Error> {
+        let at_url = |cause: &str| source.error_at(self.url.span().start, cause);
+        let (url, extras) = DatabaseUrl::parse(self.url.get_ref()).map_err(at_url)?;
+        if extras.password.is_some() {
+            let error = at_url("a bundle is not secret, and must hold no password");
+            return Err(error.with_hint("give it when the order is submitted"));
+        } else if extras.ca_file.is_some() {
+            return Err(at_url("name the CA's file in `ca`, not in sslrootcert"));
+        }
+        let ca = match (&self.ca, url.tls) {
+            (None, false) => Vec::new(),
+            (None, true) => return Err(at_url("`ca` must name the file with the database's CA")),
+            (Some(_), false) => return Err(at_url("`ca` has no effect with sslmode=disable")),
+            (Some(path), true) => {
+                let missing = "the bundle has no such file";
+                trust::certificates(source.convert(path, missing, |path| reader.open(path))?)?
+            }
+        };
+        let gives_time = url.tls && matches!(self.time, Time::Database);
+        Ok(Database { url, ca, gives_time, admit_nodes: self.admit_nodes })
+    }
+}
+
+#[derive(Default, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Time {
+    #[default]
+    Database,
+    Platform,
+}
