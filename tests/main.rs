@@ -4,6 +4,7 @@
 
 mod callers;
 mod deploy;
+mod freshness;
 mod operators;
 mod platforms;
 mod releases;

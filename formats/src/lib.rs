@@ -8,9 +8,11 @@ pub mod counter;
 pub mod happ;
 pub mod jose;
 pub mod json;
+pub mod oap;
 pub mod pwma;
 pub mod text;
 pub mod vi;
+pub mod webauthn;
 
 mod digest;
 mod money;

@@ -4,10 +4,12 @@
 mod happ;
 mod happ_vectors;
 mod jcs;
+mod oap;
 mod pwma_capabilities;
 mod pwma_mandates;
 mod pwma_properties;
 mod pwma_support;
+mod pwma_tokens;
 mod pwma_vectors;
 mod pwma_wording;
 #[path = "../../../tests/support/vectors.rs"]
@@ -23,3 +25,4 @@ mod vi_mutation;
 mod vi_purchase;
 mod vi_vectors;
 mod vi_verifier;
+mod webauthn;

@@ -1,0 +1,1 @@
+//! Passkeys: WebAuthn registrations and assertions.

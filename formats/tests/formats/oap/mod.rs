@@ -1,0 +1,1 @@
+//! OAP payments.

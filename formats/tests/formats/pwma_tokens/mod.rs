@@ -1,0 +1,1 @@
+//! DPoP, status lists, key sets, receipts and the OpenID4VC proofs.

@@ -1,0 +1,1 @@
+//! Limits hold when the disk is put back, the enclave is forked or the database fails.

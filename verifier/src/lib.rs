@@ -1,0 +1,1 @@
+//! What a relying party needs to accept a PWMA capability.
