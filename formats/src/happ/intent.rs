@@ -98,6 +98,11 @@ impl Intent {
         self.id
     }
 
+    /// What to record as consumed once the intent has been approved, by whatever means.
+    pub fn single_use_id(&self) -> Digest {
+        Digest::of_parts("kcs/happ/intent-id/v1", &[self.id.as_bytes()])
+    }
+
     /// When the intent was written.
     pub fn issued_at(&self) -> UnixTime {
         self.issued_at

@@ -112,7 +112,7 @@ fn check(
     let owner = check_owner(&claims, &provider.issuer, terms.owners)?;
     let jti = claims.get("jti")?.text(8..=256)?;
     let single_use_ids = [
-        Digest::of_parts("kcs/happ/intent-id/v1", &[intent.id().as_bytes()]),
+        intent.single_use_id(),
         Digest::of_parts("kcs/happ/jti/v1", &[provider.issuer.as_bytes(), jti.as_bytes()]),
     ];
     Ok(Approval { level, owner, single_use_ids, keep_until: fresh_until.max(intent.expires_at()) })
