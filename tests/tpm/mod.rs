@@ -12,6 +12,8 @@ mod launcher;
 #[cfg(feature = "tpm")]
 mod quotes;
 #[cfg(feature = "tpm")]
+mod registers;
+#[cfg(feature = "tpm")]
 mod resident_keys;
 #[cfg(feature = "tpm")]
 mod sealing;

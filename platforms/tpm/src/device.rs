@@ -13,6 +13,7 @@ use tss_esapi::structures::{CapabilityData, Public};
 use tss_esapi::utils::TpmsContext;
 
 use crate::connection::Connection;
+use crate::extend::Wire;
 use crate::pcrs::{Pcrs, Values};
 use crate::tcti::Tcti;
 use crate::{Error, templates};
@@ -50,8 +51,19 @@ impl Device {
         &self,
         task: impl Fn(&mut Connection<'_>) -> Result<T, Error>,
     ) -> Result<T, Error> {
+        self.take_turn(|| task(&mut Connection { device: self, context: self.tcti.connect()? }))
+    }
+
+    /// Runs `task`, which encodes its own commands, past libtss2.
+    pub(crate) fn run_raw<T>(
+        &self,
+        task: impl Fn(&mut dyn Wire) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        self.take_turn(|| task(&mut *self.tcti.wire()?))
+    }
+
+    fn take_turn<T>(&self, attempt: impl Fn() -> Result<T, Error>) -> Result<T, Error> {
         let _turn = self.turn.lock().unwrap_or_else(PoisonError::into_inner);
-        let attempt = || task(&mut Connection { device: self, context: self.tcti.connect()? });
         match attempt() {
             // A connection that broke, or another program that died, could flush nothing.
             Err(error) if error.is(&OUT_OF_SLOTS) => {

@@ -76,6 +76,24 @@ pub enum Error {
     /// A resident key was given a secret that is not its own.
     #[error("the secret is not this key's; give the one that it was made with")]
     WrongSecret,
+    /// The register is gone.
+    #[error(
+        "the TPM has no NV index {0:#010x}: someone has removed it, and nothing says any more \
+         which ledger is the latest; restore from a backup"
+    )]
+    MissingIndex(u32),
+    /// The register has another secret, or other attributes.
+    #[error(
+        "the NV index {0:#010x} is not the one that this service made, and nothing says any more \
+         which ledger is the latest; restore from a backup"
+    )]
+    ForeignIndex(u32),
+    /// No register can be made.
+    #[error("the TPM has no room for an NV index; free an unused one with `tpm2_nvundefine`")]
+    NoFreeIndex,
+    /// The TPM is reached in a way that cannot extend a register.
+    #[error("the TPM {0:?} cannot anchor a ledger; name one with device: or swtpm:")]
+    NoRegisters(String),
     /// Too much was asked for.
     #[error("{found} {what} are outside the limits of 1 to {most}")]
     Limit {
@@ -89,6 +107,9 @@ pub enum Error {
     /// The TPM gave an answer that its specification rules out.
     #[error("the TPM gave {0}; check its firmware and its connection")]
     Answer(&'static str),
+    /// The device or the socket failed.
+    #[error("the connection to the TPM failed: {0}; check that the TPM is running")]
+    Wire(#[from] std::io::Error),
     /// A command failed.
     #[error("a TPM command failed: {0}; check that the TPM is running and works with tpm2-tools")]
     Command(#[from] tss_esapi::Error),

@@ -1,7 +1,7 @@
 //! TPM 2.0 as a platform of KCS.
 //!
 //! [`Tpm`] seals the root key to PCR values, quotes them, and holds keys that sign inside the TPM.
-//! It keeps nothing in the TPM between calls: its two primary keys derive from the owner's seed,
+//! It keeps only a ledger's register in the TPM: its two primary keys derive from the owner's seed,
 //! and all else is a blob that the caller stores.
 //!
 //! The crate is empty without its feature `tss`, which needs the system library libtss2.
@@ -11,9 +11,11 @@
 mod connection;
 mod device;
 mod error;
+mod extend;
 mod pcrs;
 mod platform;
 mod quote;
+mod register;
 mod resident;
 mod sealing;
 mod tcti;

@@ -7,7 +7,7 @@ use async_trait::async_trait;
 use aws_lc_rs::encoding::AsDer;
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED, ParsedPublicKey};
 use kcs_attestation::{Expectations, Hex, TimeSource};
-use kcs_enclave::platform::{Evidence, KeyStore, Platform, PlatformError, ResidentKey};
+use kcs_enclave::platform::{Evidence, KeyStore, Platform, PlatformError, Registers, ResidentKey};
 use kcs_formats::UnixTime;
 use zeroize::Zeroizing;
 
@@ -15,6 +15,7 @@ use crate::connection::Connection;
 use crate::device::Device;
 use crate::pcrs::Pcrs;
 use crate::quote::Quote;
+use crate::register::Register;
 use crate::tcti::Tcti;
 use crate::{Error, resident, sealing};
 
@@ -131,6 +132,32 @@ impl Platform for Tpm {
 
     fn key_store(&self) -> Option<&dyn KeyStore> {
         Some(self)
+    }
+
+    fn registers(&self) -> Option<&dyn Registers> {
+        Some(self)
+    }
+}
+
+impl Registers for Tpm {
+    fn create(&self, secret: &[u8; 32]) -> Result<(u32, [u8; 32]), PlatformError> {
+        let created = Register::create(&self.device, secret);
+        created.map_err(|cause| PlatformError::new("make a register", cause))
+    }
+
+    fn read(&self, index: u32, secret: &[u8; 32]) -> Result<[u8; 32], PlatformError> {
+        let value = Register { index, secret }.read(&self.device);
+        value.map_err(|cause| PlatformError::new("read the register", cause))
+    }
+
+    fn extend(
+        &self,
+        index: u32,
+        secret: &[u8; 32],
+        input: &[u8; 32],
+    ) -> Result<[u8; 32], PlatformError> {
+        let value = Register { index, secret }.extend(&self.device, input);
+        value.map_err(|cause| PlatformError::new("extend the register", cause))
     }
 }
 

@@ -2,12 +2,14 @@
 
 use std::fs::OpenOptions;
 use std::io::ErrorKind;
+use std::net::TcpStream;
 use std::os::unix::fs::FileTypeExt;
 use std::path::PathBuf;
 
 use tss_esapi::{Context, TctiNameConf};
 
 use crate::Error;
+use crate::extend::Wire;
 
 pub(crate) struct Tcti {
     name: String,
@@ -57,6 +59,19 @@ impl Tcti {
         })
     }
 
+    /// The device or the socket itself. The other kinds wrap commands in protocols of their own.
+    pub(crate) fn wire(&self) -> Result<Box<dyn Wire>, Error> {
+        if let Some(path) = &self.device {
+            self.check_device()?;
+            return Ok(Box::new(OpenOptions::new().read(true).write(true).open(path)?));
+        }
+        let settings = self.name.strip_prefix("swtpm:").unwrap_or_default();
+        let setting = |key| settings.split(',').find_map(|pair| pair.strip_prefix(key));
+        let port = setting("port=").and_then(|port| port.parse::<u16>().ok());
+        let port = port.ok_or_else(|| Error::NoRegisters(self.name.clone()))?;
+        Ok(Box::new(TcpStream::connect((setting("host=").unwrap_or("localhost"), port))?))
+    }
+
     /// libtss2 gives one code for every cause, and would write its commands over an ordinary file.
     fn check_device(&self) -> Result<(), Error> {
         let Some(path) = &self.device else { return Ok(()) };
@@ -78,5 +93,17 @@ impl Tcti {
 
     fn unreachable(&self, cause: impl ToString, advice: &'static str) -> Error {
         Error::Unreachable { tcti: self.name.clone(), cause: cause.to_string(), advice }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_device_or_swtpm_takes_commands_as_they_are() {
+        for name in ["tabrmd", "mssim:host=127.0.0.1,port=1"] {
+            assert!(matches!(Tcti::parse(name).unwrap().wire(), Err(Error::NoRegisters(_))));
+        }
     }
 }
