@@ -1,7 +1,7 @@
 //! One call that changes a wallet, through its retries and its step-up.
 
 use kcs_formats::base64url;
-use kcs_proto::v1::{self, evidence};
+use kcs_proto::v1::{self, dry_run_request, evidence};
 use kcs_proto::{Outcome, WalletRequest, WalletResponse};
 
 use crate::{Client, Error, Receipt, random};
@@ -63,4 +63,28 @@ impl<R: WalletRequest> Call<R> {
     fn envelope(&mut self) -> &mut v1::Call {
         self.request.call_mut().get_or_insert_default()
     }
+}
+
+impl Call<v1::MintCapabilityRequest> {
+    /// Asks whether the call would be carried out now, and spends nothing. If it would not, the
+    /// error is the refusal that it would get.
+    pub async fn dry_run(&self) -> Result<v1::DryRunResponse, Error> {
+        dry_run(&self.client, dry_run_request::Request::MintCapability(self.request.clone())).await
+    }
+}
+
+impl Call<v1::SignViPaymentRequest> {
+    /// Asks whether the call would be carried out now, and spends nothing. If it would not, the
+    /// error is the refusal that it would get.
+    pub async fn dry_run(&self) -> Result<v1::DryRunResponse, Error> {
+        dry_run(&self.client, dry_run_request::Request::SignViPayment(self.request.clone())).await
+    }
+}
+
+/// It is a method of its own, because a service that did not know a flag would spend.
+async fn dry_run(
+    client: &Client,
+    request: dry_run_request::Request,
+) -> Result<v1::DryRunResponse, Error> {
+    client.unary("/kcs.v1.Custody/DryRun", v1::DryRunRequest { request: Some(request) }).await
 }

@@ -119,6 +119,40 @@ impl WalletCalls {
         self.call(v1::SignViPaymentRequest { call: None, l1, l2, purchase })
     }
 
+    /// Makes the key that signs Verifiable Intent L2 for the owner, or gives the one there is.
+    pub fn create_vi_user_key(&self) -> Call<v1::CreateViUserKeyRequest> {
+        self.call(v1::CreateViUserKeyRequest { call: None })
+    }
+
+    /// Signs an Autonomous L2, which lets an agent buy within the limits of `request`.
+    pub fn delegate_vi(
+        &self,
+        l1: &str,
+        request: &[u8],
+        dialect: v1::ViDialect,
+    ) -> Call<v1::DelegateViRequest> {
+        let (l1, request, dialect) = (l1.into(), request.into(), dialect.into());
+        self.call(v1::DelegateViRequest { call: None, l1, request, dialect })
+    }
+
+    /// Signs an Immediate L2, in which the owner makes one purchase.
+    pub fn confirm_vi_payment(
+        &self,
+        l1: &str,
+        purchase: &[u8],
+        dialect: v1::ViDialect,
+    ) -> Call<v1::ConfirmViPaymentRequest> {
+        let (l1, purchase, dialect) = (l1.into(), purchase.into(), dialect.into());
+        self.call(v1::ConfirmViPaymentRequest { call: None, l1, purchase, dialect })
+    }
+
+    /// The limits of an Autonomous L2, and what is left of them.
+    pub async fn inspect_vi(&self, l1: &str, l2: &str) -> Result<v1::InspectViResponse, Error> {
+        let request =
+            v1::InspectViRequest { wallet_id: self.id.clone(), l1: l1.into(), l2: l2.into() };
+        self.client.unary("/kcs.v1.Custody/InspectVi", request).await
+    }
+
     fn call<R: WalletRequest>(&self, request: R) -> Call<R> {
         Call::new(self.client.clone(), self.id.clone(), request)
     }

@@ -4,7 +4,7 @@ use kcs_formats::happ::Level;
 use kcs_formats::{Code, Digest, Refusal};
 use kcs_policies::{Decision, Facts, Role};
 use kcs_proto::ledger::{self, Change, UsedApproval, change, claim};
-use kcs_proto::v1::{Call, Challenge, Evidence, Receipt};
+use kcs_proto::v1::{Call, Challenge, DryRunResponse, Evidence, Receipt};
 use kcs_proto::{Outcome, WalletRequest};
 use prost::Message;
 use zeroize::Zeroizing;
@@ -113,6 +113,29 @@ pub(crate) async fn travel<O: Operation>(
     })
 }
 
+/// Goes as far as the decision, and so signs and records nothing. `O` must be an operation on a
+/// wallet that exists, with no [claim](Operation::claim).
+pub(crate) async fn rehearse<O: Operation>(
+    mut request: O::Request,
+    context: Context<'_>,
+) -> Result<DryRunResponse, Refusal> {
+    context.caller.require(O::ROLE)?;
+    let call = request.call_mut().take().unwrap_or_default();
+    let wallet_id = O::wallet_id(&call, &request, &context)?;
+    context.enclave.ledger.expect_here(wallet_id)?;
+    let operation = O::parse(request, &context)?;
+    let verdict = {
+        let transaction = context.enclave.ledger.begin(&context.tenant.id, wallet_id)?;
+        transaction.expect_to_hold(&call.watermark, context.regime.government.epoch.number)?;
+        let context = Context { now: transaction.now(), ..context };
+        let wallet = transaction.wallet().ok_or_else(WalletId::not_found)?;
+        let Verdict { rule, level, .. } = judge(&operation, &[], wallet, &context)?;
+        let step_up_level = level.map(|level| level.to_string()).unwrap_or_default();
+        transaction.pending(DryRunResponse { rule, step_up_level })?
+    };
+    Ok(verdict.recorded().await?.release())
+}
+
 enum Decided<R> {
     Performed(Committing<R>),
     Retry(Pending<Answer>),
@@ -156,13 +179,7 @@ fn decide<O: Operation>(
             return Err(Refusal::new(Code::AlreadyExists, "owner", "this owner has a wallet"));
         }
     };
-    if O::USES_KEYS {
-        expect_not_frozen(wallet, context.regime)?;
-        context.enclave.machine.clock.expect_no_doubt()?;
-    }
-
-    let plan = operation.check(wallet, &context)?;
-    let (rule, level) = ask_policy(&operation, &plan, &call.evidence, wallet, &context)?;
+    let Verdict { plan, rule, level } = judge(&operation, &call.evidence, wallet, &context)?;
     let mut approvals = Vec::new();
     if let Some(level) = level {
         let prompt = operation.prompt(&plan);
@@ -190,6 +207,29 @@ fn decide<O: Operation>(
     transaction
         .commit(record, authorized.keychain.take_added(), request_id, reply)
         .map(Decided::Performed)
+}
+
+/// An operation that may go ahead, after a step-up if there is a `level`.
+struct Verdict<P> {
+    plan: P,
+    rule: String,
+    level: Option<Level>,
+}
+
+/// All that can refuse a parsed request, short of its step-up.
+fn judge<O: Operation>(
+    operation: &O,
+    evidence: &[Evidence],
+    wallet: &Wallet,
+    context: &Context<'_>,
+) -> Result<Verdict<O::Plan>, Refusal> {
+    if O::USES_KEYS {
+        expect_not_frozen(wallet, context.regime)?;
+        context.enclave.machine.clock.expect_no_doubt()?;
+    }
+    let plan = operation.check(wallet, context)?;
+    let (rule, level) = ask_policy(operation, &plan, evidence, wallet, context)?;
+    Ok(Verdict { plan, rule, level })
 }
 
 /// The rule that permits the operation, and the level of step-up that it needs, if any.

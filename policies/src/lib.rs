@@ -30,6 +30,7 @@ mod settings;
 mod source;
 mod tenant;
 mod trust;
+mod vi;
 
 pub use bundle::Bundle;
 pub use database_url::{DatabaseUrl, UrlExtras};
@@ -40,3 +41,4 @@ pub use request::{Facts, Operation, Request, Spent};
 pub use rules::Decision;
 pub use settings::Settings;
 pub use tenant::{Caller, Quotas, Role, Tenant};
+pub use vi::ViSettings;

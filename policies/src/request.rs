@@ -21,6 +21,8 @@ pub struct Request<'a> {
 /// the facts that it has no use for are ignored.
 #[derive(Clone, Debug, Default)]
 pub struct Facts<'a> {
+    /// A mandate's protocol, if it is not PWMA.
+    pub protocol: Option<&'a str>,
     /// The price, which a purchase requires, or a mandate's bound on one purchase.
     pub amount: Option<Money>,
     /// A mandate's bound on its total.
@@ -103,10 +105,12 @@ operations! {
     CreateVault,
     /// Release a vault key to a recipient.
     UnlockVault,
-    /// Issue a root or child PWMA mandate.
+    /// Issue a root or child PWMA mandate, or sign an Autonomous L2 of Verifiable Intent.
     IssueMandate,
     /// Mint a PWMA capability for a purchase.
     MintCapability,
-    /// Sign the Verifiable Intent L3 pair for a purchase.
+    /// Sign the Verifiable Intent L3 pair, or the Immediate L2, for a purchase.
     SignViPayment,
+    /// Make the key that signs Verifiable Intent L2 for the wallet's owner.
+    CreateViUserKey,
 }

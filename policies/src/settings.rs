@@ -12,6 +12,7 @@ use toml::Spanned;
 use crate::Error;
 use crate::files::Reader;
 use crate::source::Source;
+use crate::vi::{ViSettings, ViTable};
 
 /// The settings that hold for every tenant.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -30,6 +31,8 @@ pub struct Settings {
     pub clock_skew_seconds: u64,
     /// How long a capability lives.
     pub capability_seconds: u64,
+    /// Those of Verifiable Intent.
+    pub vi: ViSettings,
 }
 
 pub(crate) type Merchants = BTreeMap<String, MerchantFacts>;
@@ -49,7 +52,7 @@ pub(crate) fn read(reader: &mut Reader<'_>) -> Result<(Settings, Merchants), Err
         let id = source.string(id, "a merchant's id must not be empty", |id| !id.is_empty())?;
         Ok((id, merchant.facts(source)?))
     });
-    Ok((file.settings(source)?, merchants.collect::<Result<_, Error>>()?))
+    Ok((file.settings(source, reader)?, merchants.collect::<Result<_, Error>>()?))
 }
 
 #[derive(Deserialize)]
@@ -71,11 +74,13 @@ struct PolicyFile {
     #[serde(default)]
     pwma: PwmaTable,
     #[serde(default)]
+    vi: ViTable,
+    #[serde(default)]
     merchants: BTreeMap<Spanned<String>, MerchantTable>,
 }
 
 impl PolicyFile {
-    fn settings(&self, source: Source<'_>) -> Result<Settings, Error> {
+    fn settings(&self, source: Source<'_>, reader: &mut Reader<'_>) -> Result<Settings, Error> {
         let seconds = |name, value: &Option<Spanned<i64>>, range: RangeInclusive<u64>, default| {
             let Some(value) = value else { return Ok(default) };
             let rule = format!("{name} must be from {} to {}", range.start(), range.end());
@@ -95,6 +100,7 @@ impl PolicyFile {
             max_age_seconds: seconds("max_age_seconds", max_age_seconds, 1..=3600, 300)?,
             clock_skew_seconds: seconds("clock_skew_seconds", clock_skew_seconds, 0..=300, 60)?,
             capability_seconds: seconds("capability_seconds", capability_seconds, 1..=3600, 300)?,
+            vi: self.vi.settings(source, reader)?,
         })
     }
 }

@@ -277,7 +277,7 @@ impl<'a> Unique<'a> {
 }
 
 /// Opens the file that `path`, a value in `source`, names.
-fn open<'a>(
+pub(crate) fn open<'a>(
     reader: &mut Reader<'a>,
     source: Source<'_>,
     path: &Spanned<String>,

@@ -103,4 +103,10 @@ wallet_calls! {
         mint_capability_response::Capability(Token);
     SignViPayment(SignViPaymentRequest) -> SignViPaymentResponse,
         sign_vi_payment_response::Payment(ViPayment);
+    CreateViUserKey(CreateViUserKeyRequest) -> CreateViUserKeyResponse,
+        create_vi_user_key_response::Key(ViUserKey);
+    DelegateVi(DelegateViRequest) -> DelegateViResponse,
+        delegate_vi_response::Consent(ViConsent);
+    ConfirmViPayment(ConfirmViPaymentRequest) -> ConfirmViPaymentResponse,
+        confirm_vi_payment_response::Consent(ViConsent);
 }

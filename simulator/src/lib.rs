@@ -9,12 +9,14 @@ pub mod swtpm;
 
 mod approver;
 mod caller_ca;
+mod card_issuer;
 mod clock;
 mod files;
 mod platform;
 
 pub use approver::Approver;
 pub use caller_ca::{CallerCa, CallerIdentity};
+pub use card_issuer::CardIssuer;
 pub use clock::SimulatedClock;
 pub use files::write_private;
 pub use platform::SimulatedPlatform;

@@ -9,6 +9,7 @@ mod policy;
 mod pwma;
 mod recipient;
 mod sim;
+mod sim_issuer;
 mod vault;
 mod vi;
 mod wallet;
@@ -16,6 +17,7 @@ mod wallet;
 use std::path::PathBuf;
 
 use clap::Subcommand;
+use kcs_client::v1::DryRunResponse;
 use kcs_formats::json::{self, Value};
 use serde_json::json;
 
@@ -27,7 +29,11 @@ use crate::{demo, dev, input};
 #[derive(Subcommand)]
 pub(crate) enum Command {
     /// Tell the whole story on a throwaway service
-    Demo,
+    Demo {
+        /// Which protocol to tell it in
+        #[arg(value_enum, default_value = "pwma")]
+        protocol: demo::Protocol,
+    },
     /// Run a host and a simulated enclave in the foreground
     Dev(dev::Arguments),
     /// Print the hash of the canonical (JCS) form of a JSON file
@@ -54,7 +60,7 @@ pub(crate) enum Command {
     Capability(pwma::CapabilityCommand),
     /// Print the issuer's public keys as a JWKS
     Jwks,
-    /// Sign Verifiable Intent purchases
+    /// Sign, inspect and verify Verifiable Intent credentials
     #[command(subcommand)]
     Vi(vi::Command),
     /// Work with policy bundles
@@ -78,7 +84,7 @@ pub(crate) enum Command {
 impl Command {
     pub(crate) async fn run(self, options: &Options) -> Result<Output, Failure> {
         match self {
-            Self::Demo => demo::run(options.json).await,
+            Self::Demo { protocol } => demo::run(protocol, options.json).await,
             Self::Dev(arguments) => arguments.run().await,
             Self::Hash { file } => {
                 let hash = json::hash(&input::json(&file)?)?;
@@ -106,4 +112,14 @@ impl Command {
 /// JSON that the service sent inside a string.
 fn embedded_json(text: &str) -> Result<Value, Failure> {
     serde_json::from_str(text).map_err(|_| Failure::fault("the service sent malformed JSON"))
+}
+
+/// What `--dry-run` prints for a purchase that is not refused.
+fn dry_run(DryRunResponse { rule, step_up_level }: DryRunResponse) -> Output {
+    let (decision, level, when) = match step_up_level.as_str() {
+        "" => ("allow", None, String::new()),
+        level => ("step-up", Some(level), format!(" once the owner approves at {level}")),
+    };
+    let sentence = format!("It would be signed{when}, under the rule {rule}. Nothing was spent.");
+    Output::prose(json!({"decision": decision, "rule": rule, "level": level}), &[sentence])
 }

@@ -50,15 +50,21 @@ pub(crate) enum CapabilityCommand {
         /// The relying party
         #[arg(long, value_name = "URI")]
         audience: String,
+        /// Say whether it would be minted, and spend nothing
+        #[arg(long)]
+        dry_run: bool,
     },
 }
 
 impl CapabilityCommand {
     pub(crate) async fn run(self, options: &Options) -> Result<Output, Failure> {
-        let Self::Mint { mandate, action, audience } = self;
+        let Self::Mint { mandate, action, audience, dry_run } = self;
         let (mandate, action) = (input::token(&mandate)?, input::text(&action)?);
         let session = options.connect().await?;
         let call = session.wallet()?.mint_capability(&mandate, action.as_bytes(), &audience);
+        if dry_run {
+            return Ok(super::dry_run(call.dry_run().await?));
+        }
         session.complete(call).await.map(token)
     }
 }

@@ -36,6 +36,9 @@ pub(crate) enum Command {
         #[arg(value_parser = ["refuse", "approve"])]
         answer: String,
     },
+    /// Act as the issuer of Verifiable Intent cards
+    #[command(subcommand)]
+    Issuer(super::sim_issuer::Command),
     /// Extend a PCR of the software TPM, as changed boot code would
     Pcr {
         #[arg(value_parser = clap::value_parser!(u8).range(0..24))]
@@ -72,6 +75,7 @@ impl Command {
                 }
                 Ok(Output::fields(json!({"approver": answer})))
             }
+            Self::Issuer(command) => command.run(&Folder::named_by(&options.config()?)?).await,
             Self::Pcr { index } => {
                 tpm::extend_pcr(&Folder::named_by(&options.config()?)?.machine()?, index).await?;
                 Ok(Output::fields(json!({"extended": index})))

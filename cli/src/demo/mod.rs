@@ -2,7 +2,9 @@
 
 mod documents;
 mod service;
+mod vi;
 
+use clap::ValueEnum;
 use kcs_client::{Call, Client, Code, Config, Error, Outcome, RecipientKey, WalletCalls};
 use kcs_formats::happ::Level;
 use kcs_formats::jose::{Jws, KeySet};
@@ -17,10 +19,18 @@ use crate::dev::{self, Folder};
 use crate::failure::Failure;
 use crate::output::{Output, print_line};
 
-pub(crate) async fn run(json: bool) -> Result<Output, Failure> {
+#[derive(Clone, Copy, ValueEnum)]
+pub(crate) enum Protocol {
+    /// Mandates, capabilities and a vault
+    Pwma,
+    /// Verifiable Intent, from the card to the network's verdict
+    Vi,
+}
+
+pub(crate) async fn run(protocol: Protocol, json: bool) -> Result<Output, Failure> {
     let mut story = Story { steps: json.then(Vec::new) };
     // Whatever goes wrong here is a fault, even a refusal.
-    story.tell().await.map_err(|failure| Failure::fault(failure.message()))?;
+    story.tell(protocol).await.map_err(|failure| Failure::fault(failure.message()))?;
     Ok(story.steps.map_or_else(Output::none, |steps| Output::document(json!({"steps": steps}))))
 }
 
@@ -30,19 +40,26 @@ struct Story {
 }
 
 impl Story {
-    async fn tell(&mut self) -> Result<(), Failure> {
+    async fn tell(&mut self, protocol: Protocol) -> Result<(), Failure> {
         let mut service = Service::start().await?;
         self.say("start", "A host and an enclave run as two processes, on the simulator.")?;
         let config = Config::load(service.config())?;
         self.attest(&config).await?;
-        let (client, wallet) = connect(&config).await?;
+        match protocol {
+            Protocol::Pwma => self.pwma(&mut service, &config).await?,
+            Protocol::Vi => self.vi(&config).await?,
+        }
+        service.kill().await
+    }
 
+    async fn pwma(&mut self, service: &mut Service, config: &Config) -> Result<(), Failure> {
+        let (client, wallet) = connect(config).await?;
         let agent = unattended(wallet.create_agent_key()).await?;
         let intent = intent(&agent.thumbprint, SimulatedClock::real_time());
         let mandate = wallet.issue_mandate(intent.as_bytes(), None);
-        let mandate = self.approved("approve", &config, mandate).await?.token;
+        let mandate = self.approved("approve", config, mandate).await?.token;
         self.say("", "They approve, and the enclave signs a mandate.")?;
-        self.unlock(&config, &wallet).await?;
+        self.unlock(config, &wallet).await?;
 
         let buy = |wallet: &WalletCalls, cents| {
             wallet.mint_capability(&mandate, checkout(cents).as_bytes(), SHOP)
@@ -62,8 +79,7 @@ impl Story {
         self.say("kill", "Both processes get SIGKILL, and start again from the disk.")?;
         let (_, wallet) = connect(&Config::load(service.config())?).await?;
         self.say("overspend", "The agent tries again, and is still refused:")?;
-        self.say("", &over_the_limit(buy(&wallet, 1000)).await?)?;
-        service.kill().await
+        self.say("", &over_the_limit(buy(&wallet, 1000)).await?)
     }
 
     async fn attest(&mut self, config: &Config) -> Result<(), Failure> {

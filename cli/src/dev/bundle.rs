@@ -6,6 +6,7 @@ use kcs_formats::Digest;
 use kcs_formats::jose::KeySet;
 use kcs_formats::json::{self, Field};
 use kcs_policies::{Bundle, Files, Role};
+use kcs_simulator::CardIssuer;
 use serde_json::json;
 
 use super::folder::CALLER;
@@ -45,12 +46,14 @@ pub(super) fn assemble(folder: &Folder, request: Request) -> Result<Files, Failu
     let mut tenant = format!(
         "name = \"KCS development wallet\"\nissuer = \"https://wallet.kcs.test\"\n\
          caller_ca = \"{NAME}/caller-ca.pem\"\n\n\
-         [[callers]]\nname = {CALLER:?}\nroles = {roles:?}\n\n{}",
-        approver.policy_entry(&format!("{NAME}/approver.json"))
+         [[callers]]\nname = {CALLER:?}\nroles = {roles:?}\n\n{}\n{}",
+        approver.policy_entry(&format!("{NAME}/approver.json")),
+        CardIssuer::policy_entry(&format!("{NAME}/card-issuer.json")),
     );
     let mut added = vec![
         (format!("{NAME}/caller-ca.pem"), folder.caller_ca()?),
         (format!("{NAME}/approver.json"), approver.jwk().to_string()),
+        (format!("{NAME}/card-issuer.json"), folder.card_issuer()?.jwks().to_string()),
     ];
     for (index, keys) in request.vi_issuers.into_iter().enumerate() {
         let name = format!("{NAME}/vi-issuer-{index}.json");

@@ -11,7 +11,7 @@ use kcs_client::{Config, Expectations, RecipientKey};
 use kcs_formats::Digest;
 use kcs_formats::jose::Algorithm;
 use kcs_governance::OperatorSecret;
-use kcs_simulator::{Approver, CallerCa, SimulatedClock, write_private};
+use kcs_simulator::{Approver, CallerCa, CardIssuer, SimulatedClock, write_private};
 
 use super::platform::{Choice, Machine};
 use crate::failure::Failure;
@@ -85,6 +85,10 @@ impl Folder {
 
     pub(crate) fn approver(&self) -> Result<Approver, Failure> {
         Ok(Approver::load(&self.0.join(APPROVER))?)
+    }
+
+    pub(crate) fn card_issuer(&self) -> Result<CardIssuer, Failure> {
+        Ok(CardIssuer::open(&self.0.join("card-issuer.json"))?)
     }
 
     /// While this file exists, the simulated approver declines.

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use aws_lc_rs::hmac;
 use kcs_formats::jose::{Agent, Issuer};
+use kcs_formats::vi::User;
 use kcs_formats::{Digest, base64url};
 use kcs_proto::ledger::StoredKey;
 use kcs_proto::v1::SealedVaultKey;
@@ -67,6 +68,12 @@ impl Keychain {
     ) -> Result<SigningKey<Agent>, KeyError> {
         let slot = Slot::Agent { tenant: &wallet.tenant, wallet: wallet.id, kid: &key.kid };
         let stored = key.private().ok_or(KeyError::Altered)?;
+        SigningKey::new(stored, self.open(slot, &stored.secret)?, &self.platform)
+    }
+
+    pub(crate) fn vi_user_key(&self, wallet: &Wallet) -> Result<SigningKey<User>, KeyError> {
+        let slot = Slot::ViUser { tenant: &wallet.tenant, wallet: wallet.id };
+        let stored = wallet.vi_user_key.as_deref().ok_or(KeyError::Altered)?;
         SigningKey::new(stored, self.open(slot, &stored.secret)?, &self.platform)
     }
 

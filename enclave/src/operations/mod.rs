@@ -2,12 +2,14 @@
 
 pub(crate) mod agent_key_states;
 pub(crate) mod agent_keys;
+pub(crate) mod dry_run;
 pub(crate) mod exports;
 pub(crate) mod pwma;
 pub(crate) mod reads;
 pub(crate) mod recipients;
 pub(crate) mod vaults;
 pub(crate) mod verifiable_intent;
+pub(crate) mod vi_consent;
 pub(crate) mod wallet_states;
 pub(crate) mod wallets;
 

@@ -1,16 +1,20 @@
-//! Signing the L3 pair of a Verifiable Intent purchase.
+//! Signing the L3 pair of a Verifiable Intent purchase, and saying what an L2 has left.
 
-use kcs_formats::vi::{Delegation, Payment, Permit, Purchase};
-use kcs_formats::{Digest, Refusal, UnixTime};
+use kcs_formats::counter::Counter;
+use kcs_formats::vi::{Delegation, KeyOrigin, Pair, Payment, Permit, Purchase};
+use kcs_formats::{Code, Digest, Refusal, UnixTime};
 use kcs_policies::{Facts, Operation as Action, Role, Spent};
 use kcs_proto::ledger::{ViPaymentSigned, change};
-use kcs_proto::v1::{SignViPaymentRequest, ViPayment};
+use kcs_proto::v1::{
+    InspectViRequest, InspectViResponse, MAX_MESSAGE_BYTES, SignViPaymentRequest, ViPair, ViPayment,
+};
+use prost::Message;
 use serde_json::json;
 
 use super::within_quota;
 use crate::keys::random;
 use crate::road::{Authorized, Context, Effect, Operation};
-use crate::state::{Wallet, stored_amount};
+use crate::state::{AgentKey, Wallet, WalletId, stored_amount};
 use crate::step_up::{Prompt, wording};
 
 pub(crate) struct SignViPayment {
@@ -37,6 +41,7 @@ impl Operation for SignViPayment {
         let issuers = &context.tenant.vi_issuers;
         let delegation = Delegation::verify(&request.l1, &request.l2, issuers, context.now)?;
         let permit = delegation.permit(&purchase, context.now)?;
+        context.regime.policy.settings().vi.check_checkout(&purchase, context.now)?;
         Ok(Self {
             merchant: permit.merchant().map(str::to_owned),
             issued_at: delegation.issued_at(),
@@ -83,8 +88,17 @@ impl Operation for SignViPayment {
         context: &Context<'_>,
         authorized: &mut Authorized,
     ) -> Result<Effect<ViPayment>, Refusal> {
-        let permit = self.permit;
+        let mut permit = self.permit;
         let key = wallet.agent_key_by_thumbprint(permit.agent())?;
+        let (mut issuer_kid, mut attested_until) = (String::new(), 0);
+        if let Some(origin) = key_origin(key, context) {
+            let issuer = context.tenant_regime.issuer(context.now)?;
+            permit = permit.with_key_origin(&origin, &issuer.kid, context.now, |token| {
+                Ok(issuer.key.sign(token, authorized)?)
+            })?;
+            issuer_kid.clone_from(&issuer.kid);
+            attested_until = context.now.plus(Permit::L3_SECONDS).0;
+        }
         let signer = authorized.keychain.agent_key(wallet, key)?;
         let kid = permit.agent_kid().unwrap_or(&key.kid);
         let Payment { l3a, l3b, l2_for_network, l2_for_merchant } = permit
@@ -97,14 +111,67 @@ impl Operation for SignViPayment {
             kid: key.kid.clone(),
             l3a_hash: Digest::of(&l3a).0.to_vec(),
             l3b_hash: Digest::of(&l3b).0.to_vec(),
+            issuer_kid,
+            attested_until,
         };
         let reply = ViPayment { l3a, l3b, l2_for_network, l2_for_merchant };
         Ok(Effect { reply, change: Some(change::Kind::ViPaymentSigned(signed)) })
     }
 }
 
+pub(crate) async fn inspect(
+    request: InspectViRequest,
+    context: Context<'_>,
+) -> Result<InspectViResponse, Refusal> {
+    let Context { enclave, caller, tenant, now, .. } = context;
+    caller.require(Role::Payments)?;
+    let id = WalletId::parse(&request.wallet_id)?;
+    enclave.ledger.expect_here(id)?;
+    let delegation = Delegation::verify(&request.l1, &request.l2, &tenant.vi_issuers, now)?;
+    let pairs = delegation.pairs()?;
+    let pairs = enclave.ledger.read_wallet(&tenant.id, id, |wallet| -> Result<_, Refusal> {
+        // In any other wallet, and after a restore, the counters would seem untouched.
+        wallet.agent_key_by_thumbprint(delegation.agent())?;
+        wallet.spending.check_not_void(delegation.issued_at())?;
+        Ok(pairs.into_iter().map(|pair| view(pair, wallet, now)).collect())
+    })?;
+    let pairs = pairs.recorded().await?.release()?;
+    let response = InspectViResponse { pairs, expires_at: delegation.expires().0 };
+    if response.encoded_len() > MAX_MESSAGE_BYTES {
+        let message = format!("the limits of L2 take more than {MAX_MESSAGE_BYTES} bytes to state");
+        return Err(Refusal::new(Code::TooLarge, "wording", message));
+    }
+    Ok(response)
+}
+
+fn view(pair: Pair, wallet: &Wallet, now: UnixTime) -> ViPair {
+    let unused = Counter::lifetime();
+    let spent = wallet.spending.counter(&pair.counter_key).unwrap_or(&unused);
+    let budget = pair.budget_left(spent, now);
+    ViPair {
+        pair_id: pair.id.to_base64url(),
+        purchases: spent.uses(now),
+        purchases_left: pair.purchases_left(spent, now),
+        budget_left: budget.map(|left| left.minor),
+        currency: budget.map(|left| left.currency.to_string()).unwrap_or_default(),
+        limits: pair.sentences,
+    }
+}
+
+/// What L3a says of where `key` was made. An imported key has been elsewhere, so it says nothing.
+fn key_origin(key: &AgentKey, context: &Context<'_>) -> Option<KeyOrigin> {
+    let policy = &context.regime.policy;
+    (policy.settings().vi.agent_attestation && !key.imported).then(|| KeyOrigin {
+        issuer: context.tenant.issuer.clone(),
+        deployment: context.enclave.deployment,
+        policy: policy.hash(),
+        key_policy: key.policy,
+        platform: context.enclave.machine.platform.kind().to_string(),
+    })
+}
+
 /// As many salts as are needed, from one draw of randomness that can fail.
-fn salts(seed: [u8; 32]) -> impl FnMut() -> [u8; 16] {
+pub(super) fn salts(seed: [u8; 32]) -> impl FnMut() -> [u8; 16] {
     let mut count = 0u64;
     move || {
         count += 1;

@@ -87,7 +87,7 @@ impl Operation for EraseWallet {
     }
 
     fn prompt(&self, (): &()) -> Prompt {
-        let summary = "Destroy all its agent keys and vault keys. Its mandates stop working.";
+        let summary = "Destroy all its agent, vault and card keys. Its mandates stop working.";
         let risk = Some("Nobody will be able to open your vaults again.".to_owned());
         let wording = Wording { risk_notice: risk, ..wording("Erase your wallet", summary) };
         Prompt::new("kcs.wallet.erase", wording, json!({}))

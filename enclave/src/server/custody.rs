@@ -11,11 +11,13 @@ use super::{peer, read};
 use crate::Enclave;
 use crate::operations::agent_key_states::ChangeKeyState;
 use crate::operations::agent_keys::{CreateAgentKey, ImportAgentKey};
+use crate::operations::dry_run::dry_run;
 use crate::operations::pwma::{IssueMandate, MintCapability};
 use crate::operations::reads;
 use crate::operations::recipients::{AddRecipient, RemoveRecipient};
 use crate::operations::vaults::{CreateVault, UnlockVault};
-use crate::operations::verifiable_intent::SignViPayment;
+use crate::operations::verifiable_intent::{self, SignViPayment};
+use crate::operations::vi_consent::{ConfirmViPayment, CreateViUserKey, DelegateVi};
 use crate::operations::wallet_states::{EraseWallet, FreezeWallet, ThawWallet};
 use crate::operations::wallets::CreateWallet;
 use crate::road::{self, Operation};
@@ -138,6 +140,27 @@ impl Custody for CustodyService {
         self.change::<SignViPayment>(request).await
     }
 
+    async fn create_vi_user_key(
+        &self,
+        request: Request<v1::CreateViUserKeyRequest>,
+    ) -> Answer<v1::CreateViUserKeyResponse> {
+        self.change::<CreateViUserKey>(request).await
+    }
+
+    async fn delegate_vi(
+        &self,
+        request: Request<v1::DelegateViRequest>,
+    ) -> Answer<v1::DelegateViResponse> {
+        self.change::<DelegateVi>(request).await
+    }
+
+    async fn confirm_vi_payment(
+        &self,
+        request: Request<v1::ConfirmViPaymentRequest>,
+    ) -> Answer<v1::ConfirmViPaymentResponse> {
+        self.change::<ConfirmViPayment>(request).await
+    }
+
     async fn freeze_wallet(
         &self,
         request: Request<v1::FreezeWalletRequest>,
@@ -157,6 +180,17 @@ impl Custody for CustodyService {
         request: Request<v1::EraseWalletRequest>,
     ) -> Answer<v1::EraseWalletResponse> {
         self.change::<EraseWallet>(request).await
+    }
+
+    async fn dry_run(&self, request: Request<v1::DryRunRequest>) -> Answer<v1::DryRunResponse> {
+        answer(read(&self.0, request, dry_run).await)
+    }
+
+    async fn inspect_vi(
+        &self,
+        request: Request<v1::InspectViRequest>,
+    ) -> Answer<v1::InspectViResponse> {
+        answer(read(&self.0, request, verifiable_intent::inspect).await)
     }
 
     async fn get_wallet(

@@ -12,6 +12,8 @@ pub(crate) struct AgentKey {
     pub(crate) kid: String,
     pub(crate) public: PublicKey,
     pub(crate) imported: bool,
+    /// The hash of the policy under which it was added, unless an old snapshot lost that.
+    pub(crate) policy: Option<Digest>,
     pub(super) created_at: UnixTime,
     pub(super) enabled: bool,
     /// Gone once the key is destroyed.
@@ -25,6 +27,7 @@ impl AgentKey {
             kid: added.kid,
             public: PublicKey::from_p256_point(&key.public_key).ok_or(Inapplicable)?,
             imported: added.imported,
+            policy: None,
             created_at,
             enabled: true,
             private: Some(key),

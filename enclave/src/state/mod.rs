@@ -62,6 +62,9 @@ impl Shard {
             Some(change::Kind::CapabilityMinted(token)) => {
                 self.signed(&token.issuer_kid, token.expires_at)
             }
+            Some(change::Kind::ViPaymentSigned(payment)) if !payment.issuer_kid.is_empty() => {
+                self.signed(&payment.issuer_kid, payment.attested_until)
+            }
             _ => {}
         }
         self.wallets.get_mut(&id).ok_or(Inapplicable)?.apply(operation, time)

@@ -18,7 +18,7 @@ use super::{
     digest, stored_amount,
 };
 
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 
 impl Shard {
     pub(crate) fn save(&self) -> Vec<u8> {
@@ -30,7 +30,8 @@ impl Shard {
     }
 
     pub(crate) fn load(bytes: &[u8]) -> Result<Self, Inapplicable> {
-        let state = ShardState::decode(bytes).ok().filter(|state| state.version == VERSION);
+        let state =
+            ShardState::decode(bytes).ok().filter(|state| (1..=VERSION).contains(&state.version));
         let ShardState { wallets, last_expiry, .. } = state.ok_or(Inapplicable)?;
         let wallets = wallets.into_iter().map(|state| load_wallet(state).map(|it| (it.id, it)));
         Ok(Self {
@@ -51,6 +52,7 @@ fn save_wallet(wallet: &Wallet) -> WalletState {
         agent_keys,
         recipients,
         vaults,
+        vi_user_key,
         spending,
         created_at,
         kids_by_thumbprint: _,
@@ -81,6 +83,7 @@ fn save_wallet(wallet: &Wallet) -> WalletState {
         used_approvals: used_approvals.iter().map(|(id, until, ())| kept(id, until)).collect(),
         answers: answers.iter().map(|(id, _, answer)| save_answer(id, *answer)).collect(),
         spending: Some(save_spending(spending)),
+        vi_user_key: vi_user_key.as_deref().cloned(),
     }
 }
 
@@ -92,11 +95,14 @@ fn load_wallet(state: WalletState) -> Result<Wallet, Inapplicable> {
         stops: state.stops,
         created_at: UnixTime(state.created_at),
         destroyed: state.destroyed.into(),
+        vi_user_key: state.vi_user_key.map(Box::new),
         spending: load_spending(present(state.spending)?)?,
         ..Wallet::unborn(WalletId(digest(&state.id)?), &state.tenant)
     };
-    for AgentKeyState { added, created_at, enabled } in state.agent_keys {
-        let mut key = AgentKey { enabled, ..AgentKey::new(present(added)?, UnixTime(created_at))? };
+    for AgentKeyState { added, created_at, enabled, policy_hash } in state.agent_keys {
+        let policy = Digest::from_slice(&policy_hash);
+        let mut key =
+            AgentKey { enabled, policy, ..AgentKey::new(present(added)?, UnixTime(created_at))? };
         key.private.take_if(|stored| stored.secret.is_empty());
         wallet.add_agent_key(key);
     }
@@ -116,11 +122,12 @@ fn load_wallet(state: WalletState) -> Result<Wallet, Inapplicable> {
 }
 
 fn save_agent_key(key: &AgentKey) -> AgentKeyState {
-    let AgentKey { kid, public, imported, created_at, enabled, private } = key;
+    let AgentKey { kid, public, imported, policy, created_at, enabled, private } = key;
     let public_key = public.p256_point().map(Vec::from).unwrap_or_default();
     let key = Some(StoredKey { public_key, ..private.clone().unwrap_or_default() });
     let added = Some(AgentKeyAdded { kid: kid.clone(), key, imported: *imported });
-    AgentKeyState { added, created_at: created_at.0, enabled: *enabled }
+    let policy_hash = policy.map(bytes).unwrap_or_default();
+    AgentKeyState { added, created_at: created_at.0, enabled: *enabled, policy_hash }
 }
 
 fn save_answer(request_id: Digest, answer: Answer) -> AnswerState {
@@ -212,7 +219,7 @@ mod tests {
     use kcs_proto::ledger::change::Kind;
     use kcs_proto::ledger::{
         AgentKeyNamed, Amount, CapabilityMinted, Change, Operation, Record, Restored, UsedApproval,
-        ViPaymentSigned, WalletCreated, WalletErased, record,
+        ViPaymentConfirmed, ViPaymentSigned, WalletCreated, WalletErased, record,
     };
 
     use super::*;
@@ -236,11 +243,12 @@ mod tests {
     }
 
     #[test]
-    fn a_snapshot_of_another_version_is_not_used() {
-        assert!(
-            Shard::load(&ShardState { version: 2, ..ShardState::default() }.encode_to_vec())
-                .is_err()
-        );
+    fn a_snapshot_of_an_earlier_version_is_used_and_of_a_later_one_is_not() {
+        let loads = |version| {
+            Shard::load(&ShardState { version, ..ShardState::default() }.encode_to_vec()).is_ok()
+        };
+        assert!((1..=VERSION).all(loads));
+        assert!(!loads(0) && !loads(VERSION + 1));
     }
 
     /// Every kind of change. The first record alone has an approval and a request id.
@@ -279,6 +287,12 @@ mod tests {
             Kind::CapabilityMinted(minted.clone()),
             Kind::CapabilityMinted(minted),
             Kind::ViPaymentSigned(signed),
+            Kind::ViUserKeyAdded(StoredKey {
+                public_key: point(),
+                secret: hash(14),
+                resident: vec![],
+            }),
+            Kind::ViPaymentConfirmed(ViPaymentConfirmed { l2_hash: hash(15), amount: amount() }),
             Kind::AgentKeyDisabled(named("imported")),
             Kind::AgentKeyEnabled(named("imported")),
             Kind::AgentKeyDestroyed(named("made")),
@@ -308,6 +322,7 @@ mod tests {
                 wallet,
                 tenant,
                 change,
+                policy_hash: hash(16),
                 ..first.take().unwrap_or_default()
             })
         });

@@ -4,7 +4,9 @@ use kcs_formats::counter::{Counter, Limit};
 use kcs_formats::pwma::Limits;
 use kcs_formats::{Code, Currency, Digest, Money, Refusal, UnixTime};
 use kcs_policies::Spent;
-use kcs_proto::ledger::{Amount, CapabilityMinted, MandateIssued, ViPaymentSigned};
+use kcs_proto::ledger::{
+    Amount, CapabilityMinted, MandateIssued, ViPaymentConfirmed, ViPaymentSigned,
+};
 
 use super::expiring::Expiring;
 use super::{Inapplicable, digest};
@@ -100,8 +102,12 @@ impl Spending {
         self.mandates.len() + self.counters.len()
     }
 
+    pub(crate) fn counter(&self, key: &Digest) -> Option<&Counter> {
+        self.counters.get(key)
+    }
+
     pub(crate) fn is_counting(&self, key: &Digest) -> bool {
-        self.counters.get(key).is_some()
+        self.counter(key).is_some()
     }
 
     pub(super) fn add_mandate(
@@ -150,6 +156,15 @@ impl Spending {
         let keep_until = UnixTime(signed.keep_until);
         self.counters.get_or_insert(key, keep_until, Counter::lifetime()).charge(amount, now);
         self.add_recent(amount, now);
+        Ok(())
+    }
+
+    pub(super) fn add_vi_confirmation(
+        &mut self,
+        confirmed: ViPaymentConfirmed,
+        now: UnixTime,
+    ) -> Result<(), Inapplicable> {
+        self.add_recent(money(confirmed.amount)?, now);
         Ok(())
     }
 

@@ -6,7 +6,7 @@ use std::fmt;
 use kcs_formats::counter::Counter;
 use kcs_formats::text::quoted;
 use kcs_formats::{Code, Digest, Refusal, UnixTime};
-use kcs_proto::ledger::{self, Operation, RecipientAdded, VaultCreated, change};
+use kcs_proto::ledger::{self, Operation, RecipientAdded, StoredKey, VaultCreated, change};
 use kcs_proto::v1;
 
 use super::expiring::Expiring;
@@ -28,6 +28,8 @@ pub(crate) struct Wallet {
     pub(crate) agent_keys: BTreeMap<String, AgentKey>,
     pub(crate) recipients: BTreeMap<String, Recipient>,
     pub(crate) vaults: BTreeMap<String, Vault>,
+    /// Signs Verifiable Intent L2 for the owner. Few wallets have one.
+    pub(crate) vi_user_key: Option<Box<StoredKey>>,
     pub(crate) spending: Spending,
     pub(super) created_at: UnixTime,
     pub(super) kids_by_thumbprint: BTreeMap<Digest, String>,
@@ -53,6 +55,7 @@ impl Wallet {
             agent_keys: BTreeMap::new(),
             recipients: BTreeMap::new(),
             vaults: BTreeMap::new(),
+            vi_user_key: None,
             spending: Spending::default(),
             created_at: UnixTime::default(),
             kids_by_thumbprint: BTreeMap::new(),
@@ -68,7 +71,8 @@ impl Wallet {
     /// The addresses of all its keys.
     pub(crate) fn secrets(&self) -> impl Iterator<Item = Digest> {
         let vaults = self.vaults.values().map(|vault| vault.secret);
-        self.agent_keys.values().filter_map(AgentKey::secret).chain(vaults)
+        let user_key = self.vi_user_key.as_ref().and_then(|key| Digest::from_slice(&key.secret));
+        self.agent_keys.values().filter_map(AgentKey::secret).chain(vaults).chain(user_key)
     }
 
     pub(crate) fn keys_under_quota(&self) -> usize {
@@ -134,7 +138,9 @@ impl Wallet {
     ) -> Result<Vec<Digest>, Inapplicable> {
         self.sweep(now);
         let destroyed = match operation.change {
-            Some(change) => self.change(change.kind.ok_or(Inapplicable)?, now)?,
+            Some(change) => {
+                self.change(change.kind.ok_or(Inapplicable)?, &operation.policy_hash, now)?
+            }
             None => Vec::new(),
         };
         for approval in operation.approvals {
@@ -183,7 +189,12 @@ impl Wallet {
         Ok(())
     }
 
-    fn change(&mut self, change: change::Kind, now: UnixTime) -> Result<Vec<Digest>, Inapplicable> {
+    fn change(
+        &mut self,
+        change: change::Kind,
+        policy_hash: &[u8],
+        now: UnixTime,
+    ) -> Result<Vec<Digest>, Inapplicable> {
         use change::Kind;
 
         if let Kind::WalletFrozen(true) | Kind::AgentKeyDisabled(_) = change {
@@ -195,7 +206,10 @@ impl Wallet {
             }
             Kind::WalletFrozen(frozen) => self.frozen = frozen,
             Kind::WalletErased(_) => return Ok(self.erase()),
-            Kind::AgentKeyAdded(added) => self.add_agent_key(AgentKey::new(added, now)?),
+            Kind::AgentKeyAdded(added) => {
+                let policy = Digest::from_slice(policy_hash);
+                self.add_agent_key(AgentKey { policy, ..AgentKey::new(added, now)? });
+            }
             Kind::AgentKeyDisabled(key) => self.agent_key_mut(&key.kid)?.enabled = false,
             Kind::AgentKeyEnabled(key) => self.agent_key_mut(&key.kid)?.enabled = true,
             Kind::AgentKeyDestroyed(key) => {
@@ -212,6 +226,11 @@ impl Wallet {
             }
             Kind::CapabilityMinted(minted) => self.spending.add_capability(minted, now)?,
             Kind::ViPaymentSigned(signed) => self.spending.add_vi_payment(signed, now)?,
+            Kind::ViUserKeyAdded(key) => self.vi_user_key = Some(Box::new(key)),
+            Kind::ViDelegated(_) => {}
+            Kind::ViPaymentConfirmed(confirmed) => {
+                self.spending.add_vi_confirmation(confirmed, now)?
+            }
         }
         Ok(Vec::new())
     }
@@ -222,6 +241,7 @@ impl Wallet {
         let secrets = self.secrets().collect();
         let kids: Vec<_> = self.agent_keys.keys().cloned().collect();
         kids.into_iter().for_each(|kid| _ = self.destroy_key(kid));
+        self.vi_user_key = None;
         self.vaults.clear();
         self.recipients.clear();
         self.owners.clear();

@@ -13,7 +13,7 @@ const NAME: &str = "checkout_jwt";
 ///
 /// `checkout_jwt` has no schema. Without a pin it is opaque, and the cart and the merchant are
 /// whatever the agent declares. Each place is a JSON pointer (RFC 6901), and `None` is not compared.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct CheckoutPin {
     /// The keys that the merchant signs with.
     pub keys: KeySet,
@@ -28,7 +28,7 @@ pub struct CheckoutPin {
 }
 
 /// Where a checkout token has its cart.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ItemPointers {
     /// The array of rows, within the claims.
     pub rows: String,

@@ -3,6 +3,7 @@
 use serde_json::json;
 
 use super::chain::invalid;
+use super::delegation::{max_total, max_uses};
 use super::dialect::{Dialect, ListNames, Side};
 use super::draft::{Draft, UnsignedSdJwt, reference};
 use super::issuer::{Card, TrustedIssuer, read_bound_key};
@@ -12,7 +13,7 @@ use super::terms::{CheckoutTerms, PaymentTerms, read_pair_id};
 use crate::jose::{Algorithm, Unsigned};
 use crate::json::{self, Field, Numbers, Object, Value};
 use crate::text::shortened;
-use crate::{Code, Digest, Refusal, UnixTime};
+use crate::{Code, Digest, Money, Refusal, UnixTime};
 
 const MAX_REQUEST_BYTES: usize = 16 << 10;
 const MAX_SUMMARY_CHARS: usize = crate::happ::Wording::MAX_TEXT_CHARS;
@@ -49,10 +50,12 @@ impl Consent {
         card.check_instrument(&charge.instrument.id)?;
         let checkout_hash = Digest::of(checkout_jwt).to_base64url();
         let summary = format!(
-            "Pay {} once to {} with instrument {}, for checkout {checkout_hash}.",
+            "Pay {} once to {} with instrument {}, for checkout {checkout_hash}. \
+             This is good for {} minutes.",
             charge.amount,
             charge.payee.in_words(),
             charge.instrument.in_words(),
+            IMMEDIATE_SECONDS / 60,
         );
         Ok(Self {
             card,
@@ -78,7 +81,7 @@ impl Consent {
         dialect: Dialect,
         issuers: &[TrustedIssuer],
         now: UnixTime,
-    ) -> Result<Self, Refusal> {
+    ) -> Result<(Self, Bounds), Refusal> {
         let card = Card::verify(l1, issuers, now)?;
         let request = json::parse("request", request, MAX_REQUEST_BYTES, Numbers::SafeIntegers)?;
         let request = Field::root("request", &request).closed(&[
@@ -113,9 +116,17 @@ impl Consent {
             "constraints": request.get("payment")?.value(),
             "payment_instrument": instrument.to_json(),
         });
-        let limits = check_and_describe(&checkout, &payment, dialect)?;
+        let (checkout_terms, payment_terms) = read_terms(&checkout, &payment, dialect)?;
+        let limits = [payment_terms.in_words(), checkout_terms.in_words()].concat().join(" ");
+        let bounds = Bounds {
+            agent,
+            amount: payment_terms.max_amount(),
+            total: max_total(&payment_terms.limits()),
+            max_uses: max_uses(&payment_terms.limits()),
+            merchants: checkout_terms.merchants(),
+        };
         let agent = agent.to_base64url();
-        Ok(Self {
+        let consent = Self {
             card,
             l1_hash: Digest::of(l1),
             audience: read_name(request.get("aud")?)?,
@@ -125,12 +136,21 @@ impl Consent {
             payment,
             title: format!("Let an agent pay with {}", shortened(&instrument.id, 64)),
             summary: whole(format!("Agent key {agent}, until {expires}. {limits}"))?,
-        })
+        };
+        Ok((consent, bounds))
     }
 
     /// The RFC 7638 thumbprint of the key that must sign: the one that L1 binds.
     pub fn user(&self) -> Digest {
         self.card.user_key.thumbprint()
+    }
+
+    /// The `exp` of an L2 that is built at `now`.
+    pub fn expires(&self, now: UnixTime) -> UnixTime {
+        match self.mode {
+            Mode::Immediate => now.plus(IMMEDIATE_SECONDS).min(self.card.validity.expires),
+            Mode::Autonomous { expires, .. } => expires,
+        }
     }
 
     /// A title of at most 120 characters, and a summary of at most 600 that states every limit.
@@ -147,16 +167,13 @@ impl Consent {
         self.card.validity.check(now)?;
         let mut draft = Draft::new(salts);
         let (mut checkout, mut payment) = (self.checkout.clone(), self.payment.clone());
-        let (layer, expires, pair_id) = match self.mode {
-            Mode::Immediate => {
-                let expires = now.plus(IMMEDIATE_SECONDS).min(self.card.validity.expires);
-                (Layer::IMMEDIATE_L2, expires, draft.conceal(checkout))
-            }
+        let (layer, pair_id) = match self.mode {
+            Mode::Immediate => (Layer::IMMEDIATE_L2, draft.conceal(checkout)),
             Mode::Autonomous { expires, .. } if now >= expires => {
                 let message = format!("the request expired at {expires}; it is now {now}");
                 return Err(Refusal::new(Code::Expired, "exp", message));
             }
-            Mode::Autonomous { dialect, expires } => {
+            Mode::Autonomous { dialect, .. } => {
                 for mandate in [&mut checkout, &mut payment] {
                     for (_, entry) in entries(mandate, dialect) {
                         *entry = reference(draft.conceal(entry.take()));
@@ -164,7 +181,7 @@ impl Consent {
                 }
                 let pair_id = draft.conceal(checkout);
                 add_reference(&mut payment, dialect, pair_id);
-                (Layer::L2, expires, pair_id)
+                (Layer::L2, pair_id)
             }
         };
         let references = [pair_id, draft.conceal(payment)].map(reference);
@@ -173,7 +190,7 @@ impl Consent {
             "nonce": self.nonce,
             "aud": self.audience,
             "iat": now.0,
-            "exp": expires.0,
+            "exp": self.expires(now).0,
             "sd_hash": self.l1_hash.to_base64url(),
             "delegate_payload": references,
             "_sd_alg": HASH_NAME,
@@ -181,6 +198,21 @@ impl Consent {
         });
         Ok(UnsignedConsent(draft.finish(&header, &claims)))
     }
+}
+
+/// What an Autonomous L2 would allow, for a policy to judge.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Bounds {
+    /// The RFC 7638 thumbprint of the agent's key.
+    pub agent: Digest,
+    /// The most that one purchase may cost.
+    pub amount: Option<Money>,
+    /// The budget.
+    pub total: Option<Money>,
+    /// The most purchases.
+    pub max_uses: Option<u64>,
+    /// The `id`, or else the `website`, of each listed merchant.
+    pub merchants: Vec<String>,
 }
 
 /// An L2 that awaits the user key's signature.
@@ -219,12 +251,12 @@ fn read_agent(request: &Object<'_>, dialect: Dialect) -> Result<(Digest, Value),
     Ok((key.thumbprint(), cnf))
 }
 
-/// Reads the mandates as a signer will, and puts their limits into words.
-fn check_and_describe(
+/// Reads the mandates as a signer will.
+fn read_terms(
     checkout: &Value,
     payment: &Value,
     dialect: Dialect,
-) -> Result<String, Refusal> {
+) -> Result<(CheckoutTerms, PaymentTerms), Refusal> {
     let (mut checkout, mut payment) = (checkout.clone(), payment.clone());
     add_reference(&mut payment, dialect, Digest::default());
     read_pair_id(&Field::root("request.payment", &payment).object()?, dialect)?;
@@ -237,7 +269,7 @@ fn check_and_describe(
     let none = Disclosures::default();
     let payment = PaymentTerms::read(Field::root("request.payment", &payment), dialect, &none)?;
     let checkout = CheckoutTerms::read(Field::root("request.checkout", &checkout), dialect, &none)?;
-    Ok([payment.in_words(), checkout.in_words()].concat().join(" "))
+    Ok((checkout, payment))
 }
 
 /// Each merchant, payee and product in a mandate's lists, with the members that it may have.

@@ -5,8 +5,8 @@ use super::dialect::{Dialect, Side};
 use super::issuer::TrustedIssuer;
 use super::permit::Permit;
 use super::purchase::Purchase;
-use crate::counter::Limit;
-use crate::{Code, Digest, Refusal, UnixTime};
+use crate::counter::{Counter, Limit};
+use crate::{Code, Digest, Money, Refusal, UnixTime};
 
 /// A verified L1 and L2, in which every disclosed mandate has its partner.
 #[derive(Clone, Debug)]
@@ -33,6 +33,11 @@ impl Delegation {
     /// The dialect of L2, in which L3 is written too.
     pub fn dialect(&self) -> Dialect {
         self.chain.dialect
+    }
+
+    /// The RFC 7638 thumbprint of the agent's key.
+    pub fn agent(&self) -> Digest {
+        self.chain.agent.key.thumbprint()
     }
 
     /// The `iat` of L2, by the clock of the person's device.
@@ -114,4 +119,35 @@ pub struct Pair {
     pub limits: Vec<Limit>,
     /// Every limit in plain words, and each usual one that is absent.
     pub sentences: Vec<String>,
+}
+
+impl Pair {
+    /// How many more purchases it allows after those in `spent`, if it limits their number.
+    pub fn purchases_left(&self, spent: &Counter, now: UnixTime) -> Option<u64> {
+        max_uses(&self.limits).map(|max| max.saturating_sub(spent.uses(now)))
+    }
+
+    /// What `spent` leaves of its budget, if it has one.
+    pub fn budget_left(&self, spent: &Counter, now: UnixTime) -> Option<Money> {
+        let Money { currency, minor } = max_total(&self.limits)?;
+        let spent = spent.total(currency, now).try_into().unwrap_or(u64::MAX);
+        Some(Money { currency, minor: minor.saturating_sub(spent) })
+    }
+}
+
+pub(super) fn max_uses(limits: &[Limit]) -> Option<u64> {
+    let uses = limits.iter().filter_map(|limit| match *limit {
+        Limit::Uses { max, .. } => Some(max),
+        _ => None,
+    });
+    uses.min()
+}
+
+/// Budgets in different currencies allow no purchase, so any of them is a true bound.
+pub(super) fn max_total(limits: &[Limit]) -> Option<Money> {
+    let totals = limits.iter().filter_map(|limit| match *limit {
+        Limit::Total { max, .. } => Some(max),
+        _ => None,
+    });
+    totals.min_by_key(|max| max.minor)
 }

@@ -20,12 +20,12 @@ pub struct KeyOrigin {
     pub issuer: String,
     /// The deployment id.
     pub deployment: Digest,
-    /// The hash of the policy in force when L3 was signed.
+    /// The hash of the policy in force when L3 was signed. It covers the approved measurements.
     pub policy: Digest,
+    /// The hash of the policy in force when the key was made, if the service still knows it.
+    pub key_policy: Option<Digest>,
     /// The kind of platform, as `kcs attest` names it.
     pub platform: String,
-    /// The enclave's measurement, as `kcs attest` prints it.
-    pub measurement: String,
 }
 
 impl KeyOrigin {
@@ -38,7 +38,7 @@ impl KeyOrigin {
         signer: impl FnOnce(Unsigned<Issuer>) -> Result<String, Refusal>,
     ) -> Result<Value, Refusal> {
         let header = json!({"alg": Algorithm::Es256.as_str(), "typ": TYP, "kid": issuer_kid});
-        let claims = json!({
+        let mut claims = json!({
             "iss": self.issuer,
             "iat": issued.0,
             "exp": expires.0,
@@ -46,8 +46,10 @@ impl KeyOrigin {
             "deployment": self.deployment.to_string(),
             "policy_hash": self.policy.to_string(),
             "platform": self.platform,
-            "measurement": self.measurement,
         });
+        if let (Some(policy), Value::Object(claims)) = (self.key_policy, &mut claims) {
+            claims.insert("key_policy_hash".into(), policy.to_string().into());
+        }
         let token = signer(Unsigned::new(&header.to_string(), &claims.to_string()))?;
         Ok(json!({"type": SCHEME, "value": token}))
     }
@@ -83,7 +85,7 @@ impl KeyOrigin {
             deployment: hash(claims.get("deployment")?)?,
             policy: hash(claims.get("policy_hash")?)?,
             platform: claims.get("platform")?.str()?.to_owned(),
-            measurement: claims.get("measurement")?.str()?.to_owned(),
+            key_policy: claims.read_optional("key_policy_hash", hash)?,
         })
     }
 }

@@ -27,7 +27,7 @@ mod terms;
 mod verified;
 
 pub use checkout_pin::{CheckoutPin, ItemPointers};
-pub use consent::{Consent, UnsignedConsent, User};
+pub use consent::{Bounds, Consent, UnsignedConsent, User};
 pub use delegation::{Delegation, Pair};
 pub use dialect::Dialect;
 pub use issuer::TrustedIssuer;

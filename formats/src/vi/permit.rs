@@ -14,9 +14,6 @@ use crate::json::Value;
 use crate::text::shortened;
 use crate::{Code, Digest, Money, Refusal, UnixTime};
 
-/// How long an L3 is valid.
-const LIFETIME_SECONDS: u64 = 300;
-
 /// Proof that a purchase meets every constraint that needs no memory.
 ///
 /// Before signing, the holder checks [`Permit::limits`] against the lifetime counter kept under
@@ -38,6 +35,9 @@ pub struct Permit {
 }
 
 impl Permit {
+    /// How long an L3 and its `agent_attestation` are valid.
+    pub const L3_SECONDS: u64 = 300;
+
     /// The RFC 7638 thumbprint of the key that must sign.
     pub fn agent(&self) -> Digest {
         self.agent.key.thumbprint()
@@ -106,7 +106,7 @@ impl Permit {
         now: UnixTime,
         signer: impl FnOnce(Unsigned<Issuer>) -> Result<String, Refusal>,
     ) -> Result<Self, Refusal> {
-        let validity = (now, now.plus(LIFETIME_SECONDS));
+        let validity = (now, now.plus(Self::L3_SECONDS));
         let claim = origin.to_claim(self.agent(), validity, issuer_kid, signer)?;
         Ok(Self { key_origin: Some(claim), ..self })
     }
@@ -163,7 +163,7 @@ impl Permit {
             "nonce": nonce,
             "aud": audience,
             "iat": now.0,
-            "exp": now.plus(LIFETIME_SECONDS).0,
+            "exp": now.plus(Self::L3_SECONDS).0,
             "sd_hash": Digest::of(view).to_base64url(),
             "delegate_payload": references,
             "_sd_alg": HASH_NAME,

@@ -56,6 +56,21 @@ impl Purchase {
             nonce: read_name(purchase.get("nonce")?)?,
         })
     }
+
+    /// What it costs.
+    pub fn amount(&self) -> Money {
+        self.charge.amount
+    }
+
+    /// Who sells.
+    pub fn merchant(&self) -> &Party {
+        &self.merchant
+    }
+
+    /// Who is paid.
+    pub fn payee(&self) -> &Party {
+        &self.charge.payee
+    }
 }
 
 /// The half of a purchase that the payment network sees.

@@ -15,7 +15,7 @@ fn an_autonomous_l2_lets_its_agent_pay_and_hides_the_other_entries() {
         let l1 = fixture.l1();
         let request = request(&fixture).to_string();
         let consent = Consent::autonomous(&l1, request.as_bytes(), dialect, &fixture.trusted, NOW);
-        let l2 = sign(&fixture, &consent.unwrap());
+        let l2 = sign(&fixture, &consent.unwrap().0);
         let payment = fixture.pay(&fixture.permit_with(&l1, &l2).unwrap());
         assert!(!format!("{:?}", open(&payment.l2_for_network)).contains("beta"));
         assert!(!format!("{:?}", open(&payment.l2_for_merchant)).contains("stove"));
@@ -140,6 +140,7 @@ fn consent(fixture: &Fixture, path: &str, value: Value) -> Result<Consent, Refus
     set(&mut request, path, value);
     let request = request.to_string();
     Consent::autonomous(&fixture.l1(), request.as_bytes(), Dialect::February, &fixture.trusted, NOW)
+        .map(|(consent, _)| consent)
 }
 
 fn sign(fixture: &Fixture, consent: &Consent) -> String {

@@ -148,7 +148,7 @@ fn a_key_origin_verifies_for_its_own_key_and_service() {
         deployment: Digest::of("deployment"),
         policy: Digest::of("policy"),
         platform: "sim".into(),
-        measurement: "00".into(),
+        key_policy: Some(Digest::of("earlier policy")),
     };
     let service = Key::new();
     let keys = |key: &Key| {

@@ -1,7 +1,7 @@
 //! Records as an auditor reads them.
 
-use kcs_formats::Digest;
 use kcs_formats::jose::PublicKey;
+use kcs_formats::{Digest, base64url};
 use kcs_proto::ledger::{Amount, Decree, Operation, Refused, change, record};
 use serde_json::{Value, json};
 
@@ -51,8 +51,7 @@ fn change(change: change::Kind) -> Value {
             json!({"kid": it.kid})
         }
         Kind::RecipientAdded(it) => {
-            let key = PublicKey::from_p256_point(&it.public_key);
-            json!({"recipient": it.name, "thumbprint": key.map(|key| key.thumbprint().to_base64url())})
+            json!({"recipient": it.name, "thumbprint": thumbprint(&it.public_key)})
         }
         Kind::RecipientRemoved(it) => json!({"recipient": it.name}),
         Kind::VaultCreated(it) => json!({"vault": it.name}),
@@ -79,7 +78,19 @@ fn change(change: change::Kind) -> Value {
             "l3a_hash": hash(&it.l3a_hash),
             "l3b_hash": hash(&it.l3b_hash),
             "amount": amount(it.amount),
+            "agent_attestation": !it.issuer_kid.is_empty(),
         }),
+        Kind::ViUserKeyAdded(it) => json!({"thumbprint": thumbprint(&it.public_key)}),
+        Kind::ViDelegated(it) => json!({
+            "l2_hash": hash(&it.l2_hash),
+            "thumbprint": base64url::encode(it.agent),
+            "max_uses": it.max_uses,
+            "max_total": amount(it.max_total),
+            "expires_at": it.expires_at,
+        }),
+        Kind::ViPaymentConfirmed(it) => {
+            json!({"l2_hash": hash(&it.l2_hash), "amount": amount(it.amount)})
+        }
     }
 }
 
@@ -115,6 +126,10 @@ fn decree(decree: Decree, tenant: &str) -> Option<Value> {
 
 fn hash(bytes: &[u8]) -> Option<String> {
     Digest::from_slice(bytes).map(|digest| digest.to_string())
+}
+
+fn thumbprint(point: &[u8]) -> Option<String> {
+    PublicKey::from_p256_point(point).map(|key| key.thumbprint().to_base64url())
 }
 
 fn jti(bytes: &[u8]) -> Option<String> {

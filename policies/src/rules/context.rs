@@ -30,7 +30,7 @@ pub(super) fn build(request: &Request<'_>, merchants: &Merchants) -> Result<Cont
 }
 
 fn add_pwma(context: &mut Record, facts: &Facts<'_>) -> Result<(), String> {
-    context.required("protocol", Some("pwma"))?;
+    context.required("protocol", facts.protocol.or(Some("pwma")))?;
     context.required("agent", facts.agent)?;
     context.required("key_imported", facts.key_imported)?;
     context.required("delegation_depth", facts.delegation_depth.map(u64::from))

@@ -113,6 +113,7 @@ mod tests {
             for subset in 0..1 << 10 {
                 let has = |fact: u32| subset >> fact & 1 == 1;
                 let facts = Facts {
+                    protocol: None,
                     amount: has(0).then_some(money),
                     total: has(1).then_some(money),
                     max_uses: has(2).then_some(1),

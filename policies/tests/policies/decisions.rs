@@ -135,6 +135,7 @@ fn rules_see_every_fact() {
     let settings = "version = 1\nmerchants.shop = { category = 'food', mcc = '5411' }";
     let bundle = bundle(&[("rules.cedar", rules), ("policy.toml", settings)]);
     let facts = Facts {
+        protocol: None,
         amount: money("EUR", 7),
         total: money("EUR", 8),
         max_uses: Some(9),

@@ -16,6 +16,7 @@ fn only_the_version_is_required() {
         max_age_seconds: 300,
         clock_skew_seconds: 60,
         capability_seconds: 300,
+        vi: Default::default(),
     };
     assert_eq!(bundle(&[]).settings(), &defaults);
 }
@@ -46,6 +47,7 @@ fn every_key_is_read() {
         max_age_seconds: 1,
         clock_skew_seconds: 0,
         capability_seconds: 45,
+        vi: Default::default(),
     };
     assert_eq!(bundle.settings(), &settings);
     let farm = MerchantFacts { category: Some("food".into()), mcc: Some("0763".into()) };

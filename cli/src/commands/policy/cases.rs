@@ -91,6 +91,7 @@ pub(super) struct Case {
     merchant: Option<String>,
     payee: Option<String>,
     agent: Option<String>,
+    protocol: Option<String>,
     delegation_depth: Option<u32>,
     key_imported: Option<bool>,
     spent: Option<Spending>,
@@ -108,6 +109,7 @@ impl Case {
         let week = week.unwrap_or(day);
         let month = month.unwrap_or(week);
         let facts = Facts {
+            protocol: self.protocol.as_deref(),
             amount: self.amount.map(Money::from),
             total: self.total.map(Money::from),
             max_uses: self.max_uses,
@@ -137,6 +139,7 @@ impl Case {
         let (pwma, purchase) = (mandate || capability, capability || vi);
         let facts = [
             ("amount", self.amount.is_some(), pwma || vi),
+            ("protocol", self.protocol.is_some(), mandate),
             ("total", self.total.is_some(), mandate),
             ("max_uses", self.max_uses.is_some(), mandate),
             ("lifetime_seconds", self.lifetime_seconds.is_some(), mandate),
@@ -156,6 +159,8 @@ impl Case {
             Err(format!(
                 "{action} needs amount = {{ currency = \"USD\", minor = 100 }} or the like"
             ))
+        } else if self.protocol.as_deref().is_some_and(|name| !["pwma", "vi"].contains(&name)) {
+            Err("protocol must be pwma or vi".to_owned())
         } else if self.level.is_some() && self.expect != Verdict::StepUp {
             Err("level goes only with expect = \"step-up\"".to_owned())
         } else {

@@ -57,6 +57,9 @@ impl Outcome {
             _ if request.operation == Operation::ImportAgentKey && !settings.allow_key_import => {
                 (Verdict::Deny, "allow_key_import".to_owned(), None)
             }
+            _ if needs_user_key(request) && !settings.vi.allow_user_keys => {
+                (Verdict::Deny, "allow_user_keys".to_owned(), None)
+            }
             Decision::Deny(refusal) => (Verdict::Deny, refusal.rule().to_owned(), None),
             Decision::StepUp { rule, level } => (Verdict::StepUp, rule, Some(level)),
             Decision::Allow { rule } if always_steps_up => {
@@ -82,6 +85,10 @@ impl Outcome {
     }
 }
 
+fn needs_user_key(request: &Request<'_>) -> bool {
+    request.operation == Operation::CreateViUserKey || request.facts.protocol == Some("vi")
+}
+
 /// What the enclave's operations demand whatever the rules say. A test holds the two together.
 fn always_steps_up(request: &Request<'_>) -> bool {
     use Operation::*;
@@ -91,7 +98,7 @@ fn always_steps_up(request: &Request<'_>) -> bool {
         | EnableAgentKey | UnlockVault => true,
         IssueMandate => request.facts.delegation_depth == Some(0),
         FreezeWallet | CreateAgentKey | ImportAgentKey | DisableAgentKey | DestroyAgentKey
-        | CreateVault | MintCapability | SignViPayment => false,
+        | CreateVault | MintCapability | SignViPayment | CreateViUserKey => false,
     }
 }
 

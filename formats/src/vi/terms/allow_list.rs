@@ -45,6 +45,10 @@ impl AllowList {
         lists.iter().map(sentence).collect()
     }
 
+    pub(super) fn identifiers(&self) -> impl Iterator<Item = &str> {
+        self.entries.iter().map(|(party, _)| party.identifier())
+    }
+
     /// Finds `party`, and gives the disclosure that shows it to be listed.
     ///
     /// The whole entry must be equal. Were the `id` enough, an agent could put any name and

@@ -45,6 +45,11 @@ impl CheckoutTerms {
         sentences
     }
 
+    /// Every merchant that some list discloses.
+    pub(in crate::vi) fn merchants(&self) -> Vec<String> {
+        self.merchants.iter().flat_map(AllowList::identifiers).map(str::to_owned).collect()
+    }
+
     pub(in crate::vi) fn has_merchant_list(&self) -> bool {
         !self.merchants.is_empty()
     }

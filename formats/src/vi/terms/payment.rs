@@ -104,6 +104,12 @@ impl PaymentTerms {
         self.payees.iter().filter_map(disclosure).collect()
     }
 
+    /// The most that one purchase may cost.
+    pub(in crate::vi) fn max_amount(&self) -> Option<Money> {
+        let max = |range: &AmountRange| Some(Money { currency: range.currency, minor: range.max? });
+        self.amounts.iter().filter_map(max).min_by_key(|max| max.minor)
+    }
+
     /// What all purchases of the pair must stay within together.
     pub(in crate::vi) fn limits(&self) -> Vec<Limit> {
         let uses = match self.is_repeatable() {

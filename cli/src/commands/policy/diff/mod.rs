@@ -8,6 +8,7 @@ mod ledger;
 mod rules;
 mod tenants;
 mod terms;
+mod vi;
 
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -69,6 +70,7 @@ fn describe_settings(bundle: &Bundle, terms: &mut Terms) {
         max_age_seconds,
         clock_skew_seconds,
         capability_seconds,
+        ref vi,
     } = *bundle.settings();
     let mut settings = terms.section("Settings");
     settings.ceiling("allow_key_import", allow_key_import);
@@ -79,6 +81,7 @@ fn describe_settings(bundle: &Bundle, terms: &mut Terms) {
     settings.ceiling("step_up.max_age_seconds", max_age_seconds);
     settings.ceiling("step_up.clock_skew_seconds", clock_skew_seconds);
     settings.ceiling("pwma.capability_seconds", capability_seconds);
+    vi::describe(vi, &mut settings);
 
     // A rule may allow only listed merchants, or ban only listed ones.
     let mut merchants = terms.section("Merchants");

@@ -71,7 +71,7 @@ fn describe_vi_issuer(issuer: &TrustedIssuer, terms: &mut Section<'_>) {
     }
 }
 
-fn key_in_words(Jwk { kid, key }: &Jwk) -> String {
+pub(super) fn key_in_words(Jwk { kid, key }: &Jwk) -> String {
     let kid = kid.as_ref().map(|kid| format!(" {kid:?}")).unwrap_or_default();
     format!("key{kid} with thumbprint {}", key.thumbprint().to_base64url())
 }

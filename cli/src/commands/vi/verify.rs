@@ -1,0 +1,215 @@
+//! `kcs vi verify`.
+
+use std::path::{Path, PathBuf};
+
+use clap::{Args, Subcommand};
+use kcs_formats::counter::Counter;
+use kcs_formats::jose::KeySet;
+use kcs_formats::json::Field;
+use kcs_formats::vi::{
+    Delegation, Dispute, KeyOrigin, Party, Presentation, TrustedIssuer, VerifiedCheckout,
+    VerifiedPayment,
+};
+use kcs_formats::{Code, Digest, Refusal, UnixTime};
+use kcs_simulator::SimulatedClock;
+use serde_json::{Map, Value, json};
+
+use super::{read_l1, read_l2};
+use crate::failure::Failure;
+use crate::input;
+use crate::output::Output;
+
+#[derive(Subcommand)]
+pub(crate) enum View {
+    /// Check the payment against the payment mandate
+    Network {
+        #[command(flatten)]
+        received: Received,
+        /// Require an agent_attestation, signed by a key of this JWKS from `kcs jwks`
+        #[arg(long, value_name = "FILE")]
+        attestation_keys: Option<PathBuf>,
+    },
+    /// Check the cart against the checkout mandate
+    Merchant(Received),
+    /// Check both halves, that they are one purchase, and its merchant
+    Dispute {
+        #[command(flatten)]
+        card: Card,
+        /// The person's mandates, with all their disclosures
+        #[arg(long, value_name = "FILE")]
+        l2: PathBuf,
+        /// What `kcs vi sign` printed. Leave it out for an Immediate L2
+        #[arg(long, value_name = "FILE")]
+        payment: Option<PathBuf>,
+    },
+}
+
+impl View {
+    pub(super) fn run(self) -> Result<Output, Failure> {
+        let facts = match self {
+            Self::Network { received, attestation_keys } => {
+                let keys = attestation_keys.as_deref().map(read_keys).transpose()?;
+                let root = received.card.read()?;
+                let payment = received.verify(&root, NETWORK, verify_payment)?;
+                let origin = keys.map(|keys| key_origin(&payment, &keys, root.now)).transpose()?;
+                [payment_facts(&payment), origin.unwrap_or_default()]
+            }
+            Self::Merchant(received) => {
+                let root = received.card.read()?;
+                let checkout = received.verify(&root, MERCHANT, VerifiedCheckout::verify)?;
+                let unchecked = checkout.has_unchecked_merchant_list();
+                [checkout_facts(&checkout), json!({"merchant_list_unchecked": unchecked})]
+            }
+            Self::Dispute { card, l2, payment } => {
+                let payment = payment.as_deref().map(input::json).transpose()?;
+                dispute(&card.read()?, &read_l2(&l2)?, payment.as_ref())?
+            }
+        };
+        let members = facts.iter().filter_map(Value::as_object).flat_map(Map::clone);
+        Ok(Output::fields(members.collect()))
+    }
+}
+
+#[derive(Args)]
+pub(crate) struct Card {
+    /// The JWK or JWKS that is trusted for L1
+    #[arg(long, value_name = "FILE")]
+    issuer_keys: PathBuf,
+    /// The issuer's credential
+    #[arg(long, value_name = "FILE")]
+    l1: PathBuf,
+    /// Check the dates at this time [default: now]
+    #[arg(long, value_name = "UNIX")]
+    at: Option<u64>,
+}
+
+impl Card {
+    fn read(&self) -> Result<Root, Failure> {
+        Ok(Root {
+            issuers: [read_issuer(&self.issuer_keys)?],
+            l1: read_l1(&self.l1)?,
+            now: self.at.map_or_else(SimulatedClock::real_time, UnixTime),
+        })
+    }
+}
+
+/// What every view starts from.
+struct Root {
+    issuers: [TrustedIssuer; 1],
+    l1: String,
+    now: UnixTime,
+}
+
+#[derive(Args)]
+pub(crate) struct Received {
+    #[command(flatten)]
+    card: Card,
+    /// Your view of L2, alone or in what `kcs vi sign` printed
+    #[arg(long, value_name = "FILE")]
+    l2: PathBuf,
+    /// Your L3, alone or in what `kcs vi sign` printed. Leave it out for an Immediate L2
+    #[arg(long, value_name = "FILE")]
+    l3: Option<PathBuf>,
+    /// Require this aud in the last layer
+    #[arg(long, value_name = "URI")]
+    audience: Option<String>,
+    /// Require this nonce in the last layer
+    #[arg(long, allow_hyphen_values = true)]
+    nonce: Option<String>,
+}
+
+impl Received {
+    fn verify<T>(
+        &self,
+        root: &Root,
+        [view, last]: Members,
+        verify: fn(&Presentation<'_>, &[TrustedIssuer], UnixTime) -> Result<T, Refusal>,
+    ) -> Result<T, Failure> {
+        let l2 = input::token_under(&self.l2, &[view, "l2"])?;
+        let l3 = self.l3.as_deref().map(|path| input::token_under(path, &[last])).transpose()?;
+        let (audience, nonce) = (self.audience.as_deref(), self.nonce.as_deref());
+        let presented = Presentation { l1: &root.l1, l2: &l2, l3: l3.as_deref(), audience, nonce };
+        Ok(verify(&presented, &root.issuers, root.now)?)
+    }
+}
+
+/// Where `kcs vi sign` prints one recipient's view of L2, and its L3.
+type Members = [&'static str; 2];
+const NETWORK: Members = ["l2_for_network", "l3a"];
+const MERCHANT: Members = ["l2_for_merchant", "l3b"];
+
+/// The command knows of no earlier purchase, but one alone may be over a budget.
+fn verify_payment(
+    presented: &Presentation<'_>,
+    issuers: &[TrustedIssuer],
+    now: UnixTime,
+) -> Result<VerifiedPayment, Refusal> {
+    let payment = VerifiedPayment::verify(presented, issuers, now)?;
+    for limit in payment.limits() {
+        limit.check(&Counter::lifetime(), payment.amount(), now)?;
+    }
+    Ok(payment)
+}
+
+fn dispute(root: &Root, whole: &str, signed: Option<&Value>) -> Result<[Value; 2], Refusal> {
+    let Root { issuers, l1, now } = root;
+    let signed = signed.map(|signed| Field::root("payment", signed).object()).transpose()?;
+    let presented = |[view, last]: Members| -> Result<_, Refusal> {
+        let (l2, l3) = match &signed {
+            Some(signed) => (signed.get(view)?.str()?, Some(signed.get(last)?.str()?)),
+            None => (whole, None),
+        };
+        Ok(Presentation { l1, l2, l3, audience: None, nonce: None })
+    };
+    let payment = verify_payment(&presented(NETWORK)?, issuers, *now)?;
+    let checkout = VerifiedCheckout::verify(&presented(MERCHANT)?, issuers, *now)?;
+    let dispute = Dispute::join(&payment, &checkout)?;
+    if signed.is_some() {
+        dispute.check_merchant(&Delegation::verify(l1, whole, issuers, *now)?)?;
+    }
+    Ok([payment_facts(&payment), checkout_facts(&checkout)])
+}
+
+fn payment_facts(payment: &VerifiedPayment) -> Value {
+    let (Party { id, name, website }, instrument) = (payment.payee(), payment.instrument());
+    json!({
+        "amount": payment.amount().minor,
+        "currency": payment.amount().currency.to_string(),
+        "payee": {"id": id, "name": name, "website": website},
+        "payment_instrument": {"type": instrument.kind, "id": instrument.id},
+        "transaction_id": payment.transaction_id().to_base64url(),
+        "mandate_pair": payment.counter_key().to_string(),
+    })
+}
+
+fn checkout_facts(checkout: &VerifiedCheckout) -> Value {
+    let row = |(id, quantity)| json!({"id": id, "quantity": quantity});
+    json!({
+        "checkout_jwt": checkout.checkout_jwt(),
+        "checkout_hash": Digest::of(checkout.checkout_jwt()).to_base64url(),
+        "line_items": checkout.cart().map(|cart| cart.rows().map(row).collect::<Value>()),
+    })
+}
+
+fn key_origin(payment: &VerifiedPayment, keys: &KeySet, now: UnixTime) -> Result<Value, Refusal> {
+    let KeyOrigin { issuer, deployment, policy, key_policy, platform } =
+        payment.key_origin(keys, now)?.ok_or_else(|| {
+            let message = "the payment has no agent_attestation of a known type";
+            Refusal::new(Code::CredentialInvalid, "agent_attestation", message)
+        })?;
+    Ok(json!({"agent_attestation": {
+        "issuer": issuer,
+        "deployment": deployment.to_string(),
+        "policy_hash": policy.to_string(),
+        "key_policy_hash": key_policy.map(|hash| hash.to_string()),
+        "platform": platform,
+    }}))
+}
+
+pub(super) fn read_issuer(path: &Path) -> Result<TrustedIssuer, Failure> {
+    Ok(TrustedIssuer { iss: None, keys: read_keys(path)?, credential_types: Vec::new() })
+}
+
+fn read_keys(path: &Path) -> Result<KeySet, Failure> {
+    Ok(KeySet::read(Field::root(&path.display().to_string(), &input::json(path)?))?)
+}
