@@ -60,7 +60,7 @@ impl<R: WalletRequest> Call<R> {
         self.receipt.as_ref()
     }
 
-    fn envelope(&mut self) -> &mut v1::Call {
+    pub(crate) fn envelope(&mut self) -> &mut v1::Call {
         self.request.call_mut().get_or_insert_default()
     }
 }

@@ -15,6 +15,9 @@ use crate::trust::Trust;
 use crate::{Config, Error, tls};
 
 const PING_INTERVAL: Duration = Duration::from_secs(10);
+/// Each enclave has a TLS key of its own. Behind a balancer it takes several connections to reach the
+/// one that was attested, and one that has restarted is never reached, so the search starts afresh.
+const TRIES: [usize; 3] = [8, 32, 128];
 
 pub(crate) async fn open(trust: &Arc<Trust>) -> Result<Channel, Error> {
     let caller = tls::load_caller(&trust.config)?;
@@ -35,18 +38,37 @@ struct Connector {
 
 impl Connector {
     async fn connect(&self) -> Result<TokioIo<tls::Stream>, Error> {
-        // An enclave that restarts between the two connections has a new key, so look once more.
-        match self.attest_and_connect().await {
-            Err(Error::Attestation { rule: "tls_key", .. }) => self.attest_and_connect().await,
-            outcome => outcome,
+        let mut outcome = self.dial(self.attested_key().await?, 1).await;
+        for tries in TRIES {
+            if !is_another_peer(&outcome) {
+                break;
+            }
+            let key = self.attested_key().await?;
+            // Another enclave may answer in between. An impostor is reported, not passed over.
+            self.trust.attest_once().await?;
+            outcome = self.dial(key, tries).await;
         }
+        outcome.map(TokioIo::new)
     }
 
-    async fn attest_and_connect(&self) -> Result<TokioIo<tls::Stream>, Error> {
-        let key = Digest(self.trust.attest().await?.1.attested.statement().tls_key);
-        let endpoint = &self.trust.config.endpoint;
-        tls::connect_pinned(endpoint, key, self.caller.clone()).await.map(TokioIo::new)
+    async fn attested_key(&self) -> Result<Digest, Error> {
+        Ok(Digest(self.trust.attest().await?.1.attested.statement().tls_key))
     }
+
+    async fn dial(&self, key: Digest, tries: usize) -> Result<tls::Stream, Error> {
+        let once = || tls::connect_pinned(&self.trust.config.endpoint, key, self.caller.clone());
+        for _ in 1..tries {
+            let outcome = once().await;
+            if !is_another_peer(&outcome) {
+                return outcome;
+            }
+        }
+        once().await
+    }
+}
+
+fn is_another_peer<T>(outcome: &Result<T, Error>) -> bool {
+    matches!(outcome, Err(Error::Attestation { rule: "tls_key", .. }))
 }
 
 /// A peer that has answered a challenge, over a channel with no client certificate.

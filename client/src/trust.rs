@@ -55,7 +55,7 @@ impl Trust {
         }
     }
 
-    async fn attest_once(&self) -> Result<(Channel, Attestation), Error> {
+    pub(crate) async fn attest_once(&self) -> Result<(Channel, Attestation), Error> {
         // Read before asking: what another command learns meanwhile does not make the answer old.
         let stored = self.config.remembered()?;
         let known = match self.learned().state.clone() {
