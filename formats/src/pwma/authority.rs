@@ -1,6 +1,7 @@
 //! What a mandate lets whom do, before and after it is signed.
 
 use super::envelope::Envelope;
+use crate::json::Object;
 use crate::{Code, Digest, Refusal, UnixTime};
 
 /// The scope that an ACP checkout needs.
@@ -23,4 +24,33 @@ pub(super) fn check_expiry(what: &str, expires_at: UnixTime, now: UnixTime) -> R
         return Err(Refusal::new(Code::Expired, "exp", message));
     }
     Ok(())
+}
+
+/// How far ahead of the reader's clock a token may be dated. Expiry has no such allowance.
+const SKEW_SECONDS: u64 = 60;
+
+pub(super) fn check_issued(
+    what: &str,
+    claims: &Object<'_>,
+    now: UnixTime,
+) -> Result<UnixTime, Refusal> {
+    let issued_at = UnixTime(claims.get("iat")?.u64()?);
+    if issued_at > now.plus(SKEW_SECONDS) {
+        let message = format!(
+            "iat: the {what} is dated {issued_at}, over {SKEW_SECONDS} seconds after the time, {now}"
+        );
+        return Err(Refusal::new(Code::NotYetValid, "iat", message));
+    }
+    Ok(issued_at)
+}
+
+/// Checks `iat` and `exp`, and returns the latter.
+pub(super) fn check_dates(
+    what: &str,
+    claims: &Object<'_>,
+    now: UnixTime,
+) -> Result<UnixTime, Refusal> {
+    check_issued(what, claims, now)?;
+    let expires_at = UnixTime(claims.get("exp")?.u64()?);
+    check_expiry(what, expires_at, now).map(|()| expires_at)
 }

@@ -2,20 +2,88 @@
 
 use serde_json::{Value, json};
 
-use super::action::CHECKOUT_PROFILE;
-use super::fields::VERSION;
+use super::ActionType;
+use super::capability_intent::CAPABILITY_PROFILE;
+use super::checkout::CHECKOUT_PROFILE;
+use super::fields::{MAX_DOCUMENT_BYTES, VERSION};
+use super::holder::{KEY_PROOF_PROFILE, PRESENTATION_PROFILE};
 use super::intent::MANDATE_PROFILE;
+use super::issuer_keys::expect_issuer;
+use super::registration::REGISTRATION_PROFILE;
+use crate::Refusal;
+use crate::json::{self, Field, Numbers};
+
+pub(super) const STATUS_LIST: &str = "status-list.jwt";
 
 /// The body of `/.well-known/pwma-configuration`.
 pub fn discovery(issuer: &str, jwks_uri: &str) -> Value {
-    json!({
-        "issuer": issuer,
-        "jwks_uri": jwks_uri,
-        "pwma_versions_supported": [VERSION],
-        "intent_versions_supported": [VERSION],
-        "profiles_supported": [MANDATE_PROFILE, CHECKOUT_PROFILE],
-        "vault_profiles_supported": ["PWMA-VAULT-HAPP-RELEASE"],
-        "formats_supported": ["jwt"],
-        "mcp": {"tool_namespace": "aaif.pwma"},
-    })
+    let mut document = Discovery::document(issuer, &["PWMA-VAULT-HAPP-RELEASE"], &[]);
+    document.as_object_mut().map(|it| it.insert("jwks_uri".into(), jwks_uri.into()));
+    document
+}
+
+/// Where an issuer publishes what a relying party needs.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Discovery {
+    /// The plain key set.
+    pub jwks_uri: String,
+    /// The key set that is signed back to the deployment id.
+    pub signed_jwks_uri: Option<String>,
+    /// The Token Status List.
+    pub status_list_uri: Option<String>,
+}
+
+impl Discovery {
+    /// Where the document is, for an issuer that is served at `base`.
+    pub fn url(base: &str) -> String {
+        well_known(base, "pwma-configuration")
+    }
+
+    /// The document of `issuer`.
+    pub fn document(issuer: &str, vault_profiles: &[&str], declared: &[ActionType]) -> Value {
+        json!({
+            "issuer": issuer,
+            "jwks_uri": well_known(issuer, "jwks.json"),
+            "status_list_uri": well_known(issuer, STATUS_LIST),
+            "pwma_versions_supported": [VERSION],
+            "intent_versions_supported": [VERSION],
+            "profiles_supported": [
+                MANDATE_PROFILE,
+                CHECKOUT_PROFILE,
+                CAPABILITY_PROFILE,
+                REGISTRATION_PROFILE,
+                KEY_PROOF_PROFILE,
+                PRESENTATION_PROFILE,
+            ],
+            "vault_profiles_supported": vault_profiles,
+            "formats_supported": ["jwt"],
+            "mcp": {"tool_namespace": "aaif.pwma"},
+            "features": {
+                "signed_jwks_uri": well_known(issuer, "jwks.jwt"),
+                "action_types": Value::from_iter(declared.iter().map(ActionType::name)),
+            },
+        })
+    }
+
+    /// Reads a document, which must be that of `issuer`.
+    pub fn parse(bytes: &[u8], issuer: &str) -> Result<Self, Refusal> {
+        const NAME: &str = "discovery document";
+        let json = json::parse(NAME, bytes, 32 * MAX_DOCUMENT_BYTES, Numbers::Any)?;
+        let document = Field::root(NAME, &json).object()?;
+        expect_issuer(NAME, document.get("issuer")?.str()?, issuer)?;
+        let uri = |field: Field<'_>| field.str().map(str::to_owned);
+        let signed = document.read_optional("features", |features| {
+            features.object()?.read_optional("signed_jwks_uri", uri)
+        })?;
+        Ok(Self {
+            jwks_uri: uri(document.get("jwks_uri")?)?,
+            signed_jwks_uri: signed.flatten(),
+            status_list_uri: document.read_optional("status_list_uri", uri)?,
+        })
+    }
+}
+
+pub(super) fn well_known(base: &str, name: &str) -> String {
+    format!("{}/.well-known/{name}", base.trim_end_matches('/'))
 }

@@ -53,10 +53,17 @@ pub(super) fn currency(field: Field<'_>) -> Result<Currency, Refusal> {
     field.parse("a currency code of three lower-case letters", Currency::from_lower)
 }
 
+pub(super) fn hash(field: Field<'_>) -> Result<Digest, Refusal> {
+    field.parse("sha256: and 43 base64url characters", Digest::from_prefixed)
+}
+
 /// The thumbprint in a `cnf` object.
 pub(super) fn holder(cnf: Field<'_>) -> Result<Digest, Refusal> {
-    let jkt = cnf.closed(&["jkt"])?.get("jkt")?;
-    jkt.parse("a SHA-256 JWK thumbprint of 43 base64url characters", Digest::from_base64url)
+    thumbprint(cnf.closed(&["jkt"])?.get("jkt")?)
+}
+
+pub(super) fn thumbprint(field: Field<'_>) -> Result<Digest, Refusal> {
+    field.parse("a SHA-256 JWK thumbprint of 43 base64url characters", Digest::from_base64url)
 }
 
 /// A list of one or more distinct strings, each read by `entry`.

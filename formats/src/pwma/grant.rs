@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::authority::{Authority, check_expiry};
 use super::envelope::ListKey;
 use super::mandate::MAX_TOKEN_BYTES;
-use super::{Issuance, Limits, MANDATE_TYP, Mandate, narrowing, wording};
+use super::{Issuance, Limits, MANDATE_TYP, Mandate, narrowing, status, wording};
 use crate::happ::Wording;
 use crate::jose::{Issuer, Unsigned};
 use crate::{Code, Digest, Money, Refusal, UnixTime};
@@ -23,6 +23,7 @@ pub struct Grant {
     envelope_json: Value,
     intent_hash: Digest,
     delegation: Option<Delegation>,
+    status_index: Option<u32>,
 }
 
 impl Grant {
@@ -35,7 +36,13 @@ impl Grant {
         check_expiry("intent", authority.expires_at, now)?;
         let delegation = parent.map(|parent| Delegation::check(&authority, parent)).transpose()?;
         let envelope_json = authority.envelope.to_json();
-        Ok(Self { authority, envelope_json, intent_hash, delegation })
+        Ok(Self { authority, envelope_json, intent_hash, delegation, status_index: None })
+    }
+
+    /// Gives the mandate its place in the issuer's status list.
+    #[must_use]
+    pub fn with_status_index(self, status_index: Option<u32>) -> Self {
+        Self { status_index, ..self }
     }
 
     /// The agent that receives the mandate.
@@ -114,6 +121,7 @@ impl Grant {
         if let Some(Delegation { parent_id, depth }) = &self.delegation {
             claims.push(("delegation", json!({"parent_jti": parent_id, "depth": depth})));
         }
+        claims.extend(status::claim(issuance.issuer, self.status_index));
         let token = issuance.token(MANDATE_TYP, &self.authority, self.expires_at(), claims)?;
 
         // A mandate that cannot be read back would be of no use to its agent.

@@ -1,4 +1,4 @@
-//! What mandates and capabilities have in common as tokens.
+//! What the tokens of an issuer have in common.
 
 use serde_json::{Value, json};
 use uuid::Uuid;
@@ -38,16 +38,27 @@ impl Issuance<'_> {
         own: impl IntoIterator<Item = (&'c str, Value)>,
     ) -> Result<Unsigned<Issuer>, Refusal> {
         check_expiry("token to be signed", expires_at, self.now)?;
-        let header = json!({"alg": Algorithm::Es256.as_str(), "typ": typ, "kid": self.kid});
         let shared = [
-            ("iss", json!(self.issuer)),
             ("sub", json!(authority.agent_id)),
-            ("jti", json!(self.id.to_string())),
-            ("iat", json!(self.now.0)),
             ("exp", json!(expires_at.0)),
             ("cnf", json!({"jkt": authority.holder.to_base64url()})),
         ];
+        Ok(self.statement(typ, shared.into_iter().chain(own)))
+    }
+
+    /// Anything that the issuer says: who, when and under which id, then its `own` claims.
+    pub(super) fn statement<'c>(
+        &self,
+        typ: &str,
+        own: impl IntoIterator<Item = (&'c str, Value)>,
+    ) -> Unsigned<Issuer> {
+        let header = json!({"alg": Algorithm::Es256.as_str(), "typ": typ, "kid": self.kid});
+        let shared = [
+            ("iss", json!(self.issuer)),
+            ("jti", json!(self.id.to_string())),
+            ("iat", json!(self.now.0)),
+        ];
         let claims: Value = shared.into_iter().chain(own).collect();
-        Ok(Unsigned::new(&header.to_string(), &claims.to_string()))
+        Unsigned::new(&header.to_string(), &claims.to_string())
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::authority::{Authority, check_expiry};
 use super::envelope::Envelope;
-use super::{Action, MANDATE_TYP, MerchantFacts, Permit, fields};
+use super::{Action, MANDATE_TYP, MerchantFacts, Permit, fields, status};
 use crate::jose::{Algorithm, Jws};
 use crate::json::Field;
 use crate::{Digest, Refusal, UnixTime};
@@ -17,6 +17,7 @@ pub struct Mandate {
     token_hash: Digest,
     id: String,
     depth: u32,
+    status_index: Option<u32>,
     /// Shared with each [`Permit`], so that minting copies no lists.
     authority: Arc<Authority>,
 }
@@ -37,6 +38,7 @@ impl Mandate {
             token_hash: Digest::of(token),
             id: fields::identifier(claims.get("jti")?)?,
             depth: claims.read_optional("delegation", read_depth)?.unwrap_or(0),
+            status_index: claims.read_optional("status", status::read_index)?,
             authority: Arc::new(Authority {
                 agent_id: fields::identifier(claims.get("sub")?)?,
                 holder: fields::holder(claims.get("cnf")?)?,
@@ -93,6 +95,10 @@ impl Mandate {
         check_expiry("mandate", self.expires_at(), now)?;
         let expires_at = now.plus(lifetime).min(self.expires_at());
         Permit::check(self, action, audience, merchant, expires_at)
+    }
+
+    pub(super) fn status_index(&self) -> Option<u32> {
+        self.status_index
     }
 
     pub(super) fn authority(&self) -> &Authority {

@@ -15,7 +15,7 @@ pub(super) fn check(child: &Authority, parent: &Authority) -> Result<(), Refusal
     check_ceiling("exp", Some(child.expires_at), Some(parent.expires_at))
 }
 
-fn check_envelope(child: &Envelope, parent: &Envelope) -> Result<(), Refusal> {
+pub(super) fn check_envelope(child: &Envelope, parent: &Envelope) -> Result<(), Refusal> {
     if let Some(parent) = parent.amount {
         check_amount(child.amount, parent)?;
     }

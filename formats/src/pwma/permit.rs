@@ -2,14 +2,15 @@
 
 use serde_json::json;
 
-use super::authority::PURCHASE_SCOPE;
-use super::envelope::{AMOUNT, AmountRange, Envelope, ListKey};
-use super::fields::quoted_list;
-use super::{Action, CAPABILITY_TYP, Issuance, Mandate, MerchantFacts, wording};
+use super::enforcement::{check_envelope, check_limits_alone, check_listed};
+use super::envelope::{Envelope, ListKey};
+use super::{
+    Action, CAPABILITY_TYP, CapabilityIntent, Issuance, Mandate, MerchantFacts, narrowing, status,
+    wording,
+};
 use crate::happ::Wording;
 use crate::jose::{Issuer, Unsigned};
-use crate::text::quoted;
-use crate::{Code, Money, Refusal, UnixTime};
+use crate::{Code, Digest, Money, Refusal, UnixTime};
 
 /// Proof that an action is within a mandate. Only [`Mandate::permit`] makes one.
 ///
@@ -21,6 +22,10 @@ pub struct Permit {
     action: Action,
     audience: String,
     expires_at: UnixTime,
+    merchant: MerchantFacts,
+    intent_hash: Option<Digest>,
+    /// An intent's own envelope, which then stands in the token in place of the mandate's.
+    narrower: Option<Envelope>,
 }
 
 impl Permit {
@@ -32,7 +37,7 @@ impl Permit {
         expires_at: UnixTime,
     ) -> Result<Self, Refusal> {
         let authority = mandate.authority();
-        check_listed("scope", PURCHASE_SCOPE, &authority.scopes)?;
+        check_listed("scope", action.scope(), &authority.scopes)?;
         check_listed("aud", audience, &authority.audiences)?;
         check_envelope(&authority.envelope, action, audience, merchant)?;
         Ok(Self {
@@ -40,7 +45,27 @@ impl Permit {
             action: action.clone(),
             audience: audience.to_owned(),
             expires_at,
+            merchant: merchant.cloned().unwrap_or_default(),
+            intent_hash: None,
+            narrower: None,
         })
+    }
+
+    /// Adds the limits of the intent that asked for this action.
+    pub fn within(mut self, intent: &CapabilityIntent) -> Result<Self, Refusal> {
+        let authority = self.mandate.authority();
+        if intent.agent_id != authority.agent_id || intent.agent_key != authority.holder {
+            let message = "agent: the intent's agent.id and agent.cnf are not the mandate's";
+            return Err(Refusal::new(Code::ConstraintViolated, "agent", message));
+        }
+        if !intent.envelope.is_empty() {
+            narrowing::check_envelope(&intent.envelope, &authority.envelope)?;
+            check_envelope(&intent.envelope, &self.action, &self.audience, Some(&self.merchant))?;
+            check_limits_alone(&intent.envelope, &self.action)?;
+            self.narrower = Some(intent.envelope.clone());
+        }
+        self.expires_at = self.expires_at.min(intent.expires_at);
+        Ok(Self { intent_hash: Some(intent.hash), ..self })
     }
 
     /// What minting the capability spends.
@@ -57,88 +82,28 @@ impl Permit {
     ///
     /// It names no time, so it stays the same when the request is repeated with the approval.
     pub fn wording(&self) -> Wording {
-        wording::purchase(self.mandate.agent_id(), &self.action, &self.audience)
+        wording::action(self.mandate.agent_id(), &self.action, &self.audience)
     }
 
     /// The capability, ready for the issuer's key.
     pub fn unsigned(&self, issuance: &Issuance<'_>) -> Result<Unsigned<Issuer>, Refusal> {
         let authority = self.mandate.authority();
-        let claims = [
+        let envelope = self.narrower.as_ref().unwrap_or(&authority.envelope);
+        let mut claims = vec![
             ("aud", json!(self.audience)),
             ("mandate_jti", json!(self.mandate.id())),
+            ("mandate_hash", json!(self.mandate.token_hash().to_string())),
             ("action_hash", json!(self.action.hash().to_string())),
-            ("envelope", authority.envelope.to_json()),
+            ("envelope", envelope.to_json()),
             ("owner", json!((issuance.owner_for)(&self.audience))),
         ];
+        claims.extend(self.intent_hash.map(|hash| ("intent_hash", json!(hash.to_string()))));
+        claims.extend(status::claim(issuance.issuer, self.mandate.status_index()));
+        // The relying party enforces the envelope too, and cannot read the policy.
+        claims.extend(self.action.declaration().map(|kind| ("action_type", kind.to_json())));
+        if envelope.list(ListKey::Category).or(envelope.list(ListKey::Mcc)).is_some() {
+            claims.push(("merchant", self.merchant.to_json()));
+        }
         issuance.token(CAPABILITY_TYP, authority, self.expires_at, claims)
     }
-}
-
-fn check_envelope(
-    envelope: &Envelope,
-    action: &Action,
-    audience: &str,
-    merchant: Option<&MerchantFacts>,
-) -> Result<(), Refusal> {
-    if let Some((kind, _)) = envelope.extensions.first() {
-        let message = format!("extensions: {} is unknown, so it cannot be enforced", quoted(kind));
-        return Err(Refusal::new(Code::Unsupported, "extensions", message));
-    }
-    if let Some(range) = envelope.amount {
-        check_amount(action.amount(), range)?;
-    }
-    let merchant = action.merchant_id().and(merchant);
-    for (&key, allowed) in &envelope.lists {
-        let value = match key {
-            ListKey::MerchantId => action.merchant_id(),
-            ListKey::Category => merchant.and_then(|facts| facts.category.as_deref()),
-            ListKey::Mcc => merchant.and_then(|facts| facts.mcc.as_deref()),
-            ListKey::ShippingCountry => action.shipping_country.as_deref(),
-            ListKey::Audience => Some(audience),
-            ListKey::PaymentProvider => Some(action.payment_provider.as_str()),
-        };
-        let value = value.ok_or_else(|| missing(key, action, allowed))?;
-        check_listed(key.name(), value, allowed)?;
-    }
-    Ok(())
-}
-
-fn check_amount(amount: Money, range: AmountRange) -> Result<(), Refusal> {
-    let Money { currency, minor } = amount;
-    let why = if currency != range.currency {
-        format!("the limit is in {} and the amount in {currency}", range.currency)
-    } else if let Some(max) = range.max.filter(|&max| minor > max) {
-        format!("the limit is {max} {currency} minor units and the amount is {minor}")
-    } else if let Some(min) = range.min.filter(|&min| minor < min) {
-        format!("the minimum is {min} {currency} minor units and the amount is {minor}")
-    } else {
-        return Ok(());
-    };
-    Err(violated(AMOUNT, &why))
-}
-
-fn check_listed(rule: &'static str, value: &str, allowed: &[String]) -> Result<(), Refusal> {
-    if allowed.iter().any(|entry| entry == value) {
-        return Ok(());
-    }
-    Err(not_allowed(rule, &format!("the action needs {}", quoted(value)), allowed))
-}
-
-fn missing(key: ListKey, action: &Action, allowed: &[String]) -> Refusal {
-    let why = match (key, action.merchant_id()) {
-        (ListKey::Category | ListKey::Mcc, Some(merchant)) => {
-            format!("the policy's merchant table has none for {}", quoted(merchant))
-        }
-        (ListKey::Category | ListKey::Mcc, None) => "the action names no merchant".to_owned(),
-        _ => "the action names none".to_owned(),
-    };
-    not_allowed(key.name(), &why, allowed)
-}
-
-fn not_allowed(rule: &'static str, why: &str, allowed: &[String]) -> Refusal {
-    violated(rule, &format!("{why}; the mandate allows only {}", quoted_list(allowed)))
-}
-
-fn violated(rule: &'static str, why: &str) -> Refusal {
-    Refusal::new(Code::ConstraintViolated, rule, format!("{rule}: {why}"))
 }

@@ -1,11 +1,14 @@
-//! The text that a person reads before approving a mandate or a purchase.
+//! The text that a person reads before approving what an intent or an action asks for.
 //!
 //! A caller chooses the names in it, but not how much room they take: amounts, uses and expiry
 //! come first and whole, and lists share what is left.
 
-use super::Action;
-use super::authority::Authority;
+use super::action::Particulars;
+use super::authority::{Authority, PURCHASE_SCOPE};
+use super::checkout::LineItem;
 use super::envelope::{AmountRange, ListKey};
+use super::{Action, Presentation};
+use crate::Digest;
 use crate::happ::Wording;
 use crate::text::shortened;
 
@@ -13,8 +16,10 @@ const NO_LIMIT: &str = "no limit";
 
 pub(super) fn mandate(authority: &Authority, is_child: bool) -> Wording {
     let envelope = &authority.envelope;
+    let buys = authority.scopes.iter().any(|scope| scope == PURCHASE_SCOPE);
+    let (deed, verb) = if buys { ("purchase", "spend") } else { ("action", "act or spend") };
     let limits = format!(
-        "Agent: {}. Each purchase: {}. Total: {}. Uses: {}. Expires: {}.",
+        "Agent: {}. Each {deed}: {}. Total: {}. Uses: {}. Expires: {}.",
         name(&authority.agent_id),
         each_purchase(envelope.amount),
         at_most(envelope.limits.max_total),
@@ -29,7 +34,7 @@ pub(super) fn mandate(authority: &Authority, is_child: bool) -> Wording {
     ];
 
     let warning = format!(
-        "Within these limits the agent can spend, and delegate to other agents, without asking \
+        "Within these limits the agent can {verb}, and delegate to other agents, without asking \
          you again. Agent key: {}.",
         authority.holder.to_base64url()
     );
@@ -44,9 +49,11 @@ pub(super) fn mandate(authority: &Authority, is_child: bool) -> Wording {
         details.push(List::of("Unknown conditions, which block all purchases", kinds));
     }
 
-    let title = match is_child {
-        true => "Pass on authority to spend your money",
-        false => "Let an agent spend your money",
+    let title = match (is_child, buys) {
+        (true, true) => "Pass on authority to spend your money",
+        (false, true) => "Let an agent spend your money",
+        (true, false) => "Pass on authority to act in your name",
+        (false, false) => "Let an agent act in your name",
     };
     Wording {
         title: title.to_owned(),
@@ -55,7 +62,75 @@ pub(super) fn mandate(authority: &Authority, is_child: bool) -> Wording {
     }
 }
 
-pub(super) fn purchase(agent_id: &str, action: &Action, audience: &str) -> Wording {
+pub(super) fn action(agent_id: &str, action: &Action, audience: &str) -> Wording {
+    let (kind, fields) = match &action.particulars {
+        Particulars::Checkout { session_id, items } => {
+            return purchase(agent_id, action, audience, session_id, items);
+        }
+        Particulars::Declared { kind, fields } => (name(kind.name()), fields),
+    };
+    let amount = action.stated_amount().map_or("none".to_owned(), |amount| amount.to_string());
+    let opening = format!(
+        "Action: {kind}, once. Amount: {amount}. Agent: {}. Usable at: {}.",
+        name(agent_id),
+        name(audience)
+    );
+    let entries = fields.iter().map(|(at, value)| format!("{} = {}", name(at), name(value)));
+    let warning = "This may be hard to reverse.".to_owned();
+    Wording {
+        title: "Approve an action by an agent".to_owned(),
+        summary: paragraph(opening, &[List { label: "Fields", entries: entries.collect() }]),
+        risk_notice: Some(warning),
+    }
+}
+
+pub(super) fn registration(agent_id: &str, key: Digest, is_outside: bool) -> Wording {
+    let keeper = if is_outside { "the agent keeps itself" } else { "your wallet holds" };
+    let summary = format!(
+        "Agent {} will be known by key {}, which {keeper}. It can do nothing until a mandate \
+         names it.",
+        name(agent_id),
+        key.to_base64url()
+    );
+    Wording { title: "Register an agent".to_owned(), summary, risk_notice: None }
+}
+
+pub(super) fn dpop(agent_id: &str, method: &str, url: &str) -> Wording {
+    let summary = format!("Agent: {}. Request: {method} {}, once.", name(agent_id), name(url));
+    Wording { title: "Let an agent present its token".to_owned(), summary, risk_notice: None }
+}
+
+pub(super) fn key_proof(agent_id: &str, issuer: &str) -> Wording {
+    let summary = format!(
+        "Issuer: {}. Agent: {}. The credential is bound to a key that stays in your wallet.",
+        name(issuer),
+        name(agent_id)
+    );
+    Wording { title: "Accept a credential".to_owned(), summary, risk_notice: None }
+}
+
+pub(super) fn presentation(presentation: &Presentation) -> Wording {
+    let opening = format!(
+        "Shown to: {}, once. Credential: {}. Agent: {}.",
+        name(presentation.verifier()),
+        name(presentation.credential_type()),
+        name(presentation.agent_id()),
+    );
+    let summary = match presentation.claims() {
+        [] => opening + " It discloses no claims.",
+        claims => paragraph(opening, &[List::of("It discloses", claims)]),
+    };
+    let warning = "The verifier can keep what it is shown.".to_owned();
+    Wording { title: "Show a credential".to_owned(), summary, risk_notice: Some(warning) }
+}
+
+fn purchase(
+    agent_id: &str,
+    action: &Action,
+    audience: &str,
+    session_id: &str,
+    items: &[LineItem],
+) -> Wording {
     let stated = |value: Option<&str>| value.map_or_else(|| "not stated".to_owned(), name);
     let summary = format!(
         "Amount: {}, once. Merchant: {}. Agent: {}. Usable at: {}. Payment provider: {}. \
@@ -64,12 +139,11 @@ pub(super) fn purchase(agent_id: &str, action: &Action, audience: &str) -> Wordi
         stated(action.merchant_id()),
         name(agent_id),
         name(audience),
-        name(&action.payment_provider),
+        stated(action.payment_provider.as_deref()),
         stated(action.shipping_country.as_deref()),
     );
-    let warning =
-        format!("A purchase may be hard to reverse. Checkout: {}.", name(&action.session_id));
-    let items = action.items.iter().map(|item| format!("{} x {}", item.quantity, name(&item.id)));
+    let warning = format!("A purchase may be hard to reverse. Checkout: {}.", name(session_id));
+    let items = items.iter().map(|item| format!("{} x {}", item.quantity, name(&item.id)));
     Wording {
         title: format!("Approve a purchase of {}", action.amount()),
         summary,

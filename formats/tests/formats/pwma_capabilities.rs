@@ -27,6 +27,8 @@ fn a_capability_carries_exactly_the_checked_fields() {
         "action_hash": kcs_formats::json::hash(&action()).unwrap().to_string(),
         "envelope": {"version": "0.2", "constraints": all_constraints()},
         "owner": "owner at https://shop.example",
+        "mandate_hash": root(&intent(all_constraints())).token_hash().to_string(),
+        "merchant": {"category": "retail", "mcc": "5942"},
     });
     assert_eq!(claims, expected);
 }

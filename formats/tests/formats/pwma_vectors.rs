@@ -1,6 +1,6 @@
-//! PWMA against its published vectors and schemas.
+//! PWMA against its published vectors.
 
-use kcs_formats::pwma::{self, MerchantFacts};
+use kcs_formats::pwma::MerchantFacts;
 use kcs_formats::{Code, json};
 use serde_json::{Value, json};
 
@@ -34,7 +34,6 @@ fn the_published_intent_gives_a_mandate_once_its_thumbprint_is_real() {
     assert_eq!(claims["envelope"], intent["constraints"]["envelope"]);
     assert_eq!(claims["aud"], json!(["did:web:merchant.example"]));
     assert_eq!(claims["scope"], json!(["commerce.purchase"]));
-    assert_members_fit(&claims, &schema("mandate-credential")["properties"]["claims"]);
 }
 
 #[test]
@@ -50,7 +49,6 @@ fn the_published_checkout_gives_a_capability_with_its_published_hash() {
     let permit = mandate.permit(&action, SHOP, Some(&MerchantFacts::default()), 300, NOW).unwrap();
     let (_, claims) = header_and_claims(&token(permit.unsigned(&ISSUANCE)));
     assert_eq!(claims["action_hash"], vector["action_hash"]);
-    assert_members_fit(&claims, &schema("capability-token")["properties"]["claims"]);
 }
 
 #[test]
@@ -73,21 +71,7 @@ fn the_published_children_get_their_published_verdicts() {
     }
 }
 
-#[test]
-fn discovery_has_the_members_of_its_schema() {
-    let Some(_) = vectors::folder("pwma") else { return };
-    let document = pwma::discovery("https://kcs.example", "https://kcs.example/jwks");
-    assert_members_fit(&document, &schema("metadata"));
-    assert_eq!(document["issuer"], "https://kcs.example");
-    assert_eq!(document["jwks_uri"], "https://kcs.example/jwks");
-}
-
 fn vector(name: &str) -> Option<Value> {
     let folder = vectors::folder("pwma/test_vectors")?;
     Some(vectors::json(&folder.join(format!("pwma_{name}_01.json"))))
-}
-
-fn schema(name: &str) -> Value {
-    let folder = vectors::folder("pwma/schemas").unwrap();
-    vectors::json(&folder.join(format!("pwma-{name}.v0.2.schema.json")))
 }

@@ -1,0 +1,95 @@
+//! Whether one action fits an envelope (PWMA §9.2). The issuer and the relying party both ask.
+
+use super::envelope::{AMOUNT, AmountRange, Envelope, ListKey, MAX_TOTAL};
+use super::fields::quoted_list;
+use super::{Action, MerchantFacts};
+use crate::counter::{Counter, Limit};
+use crate::text::quoted;
+use crate::{Code, Money, Refusal, UnixTime};
+
+/// Checks everything but the cumulative limits, which need what was spent before.
+pub(super) fn check_envelope(
+    envelope: &Envelope,
+    action: &Action,
+    audience: &str,
+    merchant: Option<&MerchantFacts>,
+) -> Result<(), Refusal> {
+    if let Some((kind, _)) = envelope.extensions.first() {
+        let message = format!("extensions: {} is unknown, so it cannot be enforced", quoted(kind));
+        return Err(Refusal::new(Code::Unsupported, "extensions", message));
+    }
+    let money_limit = envelope.amount.map(|_| AMOUNT);
+    if let Some(key) = money_limit.or(envelope.limits.max_total.map(|_| MAX_TOTAL))
+        && action.stated_amount().is_none()
+    {
+        return Err(violated(key, "the action has no amount, and the mandate limits it"));
+    }
+    if let Some(range) = envelope.amount {
+        check_amount(action.amount(), range)?;
+    }
+    let merchant = action.merchant_id().and(merchant);
+    for (&key, allowed) in &envelope.lists {
+        let value = match key {
+            ListKey::MerchantId => action.merchant_id(),
+            ListKey::Category => merchant.and_then(|facts| facts.category.as_deref()),
+            ListKey::Mcc => merchant.and_then(|facts| facts.mcc.as_deref()),
+            ListKey::ShippingCountry => action.shipping_country.as_deref(),
+            ListKey::Audience => Some(audience),
+            ListKey::PaymentProvider => action.payment_provider.as_deref(),
+        };
+        let value = value.ok_or_else(|| missing(key, action, allowed))?;
+        check_listed(key.name(), value, allowed)?;
+    }
+    Ok(())
+}
+
+/// The cumulative limits, for one who knows of no other action.
+pub(super) fn check_limits_alone(envelope: &Envelope, action: &Action) -> Result<(), Refusal> {
+    let unused = Counter::lifetime();
+    let check = |limit: Limit| limit.check(&unused, action.amount(), UnixTime::default());
+    envelope.limits.iter().try_for_each(check)
+}
+
+fn check_amount(amount: Money, range: AmountRange) -> Result<(), Refusal> {
+    let Money { currency, minor } = amount;
+    let why = if currency != range.currency {
+        format!("the limit is in {} and the amount in {currency}", range.currency)
+    } else if let Some(max) = range.max.filter(|&max| minor > max) {
+        format!("the limit is {max} {currency} minor units and the amount is {minor}")
+    } else if let Some(min) = range.min.filter(|&min| minor < min) {
+        format!("the minimum is {min} {currency} minor units and the amount is {minor}")
+    } else {
+        return Ok(());
+    };
+    Err(violated(AMOUNT, &why))
+}
+
+pub(super) fn check_listed(
+    rule: &'static str,
+    value: &str,
+    allowed: &[String],
+) -> Result<(), Refusal> {
+    if allowed.iter().any(|entry| entry == value) {
+        return Ok(());
+    }
+    Err(not_allowed(rule, &format!("the action needs {}", quoted(value)), allowed))
+}
+
+fn missing(key: ListKey, action: &Action, allowed: &[String]) -> Refusal {
+    let why = match (key, action.merchant_id()) {
+        (ListKey::Category | ListKey::Mcc, Some(merchant)) => {
+            format!("the policy's merchant table has none for {}", quoted(merchant))
+        }
+        (ListKey::Category | ListKey::Mcc, None) => "the action names no merchant".to_owned(),
+        _ => "the action names none".to_owned(),
+    };
+    not_allowed(key.name(), &why, allowed)
+}
+
+fn not_allowed(rule: &'static str, why: &str, allowed: &[String]) -> Refusal {
+    violated(rule, &format!("{why}; the mandate allows only {}", quoted_list(allowed)))
+}
+
+fn violated(rule: &'static str, why: &str) -> Refusal {
+    Refusal::new(Code::ConstraintViolated, rule, format!("{rule}: {why}"))
+}

@@ -1,0 +1,132 @@
+//! Revoked mandates as an IETF Token Status List (PWMA §12.3).
+
+use std::fmt;
+use std::sync::{Arc, LazyLock};
+
+use miniz_oxide::deflate::compress_to_vec_zlib;
+use miniz_oxide::inflate::decompress_to_vec_zlib_with_limit;
+use serde_json::json;
+
+use super::IssuerKeys;
+use super::authority::check_dates;
+use super::discovery::{STATUS_LIST, well_known};
+use crate::jose::{Algorithm, Jws, Unsigned};
+use crate::json::{Field, Value};
+use crate::{Code, Refusal, UnixTime, base64url};
+
+/// The entries of every list. A reader refuses an index past the end, and no node knows which
+/// indexes the others have given out, so the length is fixed.
+pub const STATUS_LIST_LENGTH: u32 = 1 << 23;
+
+/// A list that does not compress at all, in base64url twice.
+pub(super) const MAX_TOKEN_BYTES: usize = 2 * BYTES;
+
+const BYTES: usize = STATUS_LIST_LENGTH as usize / 8;
+const TYP: &str = "statuslist+jwt";
+const NAME: &str = "status list";
+const LIFETIME_SECONDS: u64 = 300;
+const TTL_SECONDS: u64 = 10;
+const COMPRESSION_LEVEL: u8 = 6;
+
+/// An issuer's key, when it signs a status list. That takes no call and grants nothing.
+pub enum StatusSigner {}
+
+/// Which indexes are revoked, compressed.
+#[derive(Clone, PartialEq, Eq)]
+pub struct StatusList(Arc<str>);
+
+impl StatusList {
+    /// A list in which only these indexes are invalid.
+    pub fn new(revoked: &[u32]) -> Self {
+        static EMPTY: LazyLock<StatusList> = LazyLock::new(|| StatusList::compress(&[]));
+        if revoked.is_empty() { EMPTY.clone() } else { Self::compress(revoked) }
+    }
+
+    /// The list, ready for the key `kid` of `issuer`.
+    pub fn unsigned(&self, issuer: &str, kid: &str, now: UnixTime) -> Unsigned<StatusSigner> {
+        let header = json!({"alg": Algorithm::Es256.as_str(), "typ": TYP, "kid": kid});
+        let claims = json!({
+            "iss": issuer,
+            "sub": well_known(issuer, STATUS_LIST),
+            "iat": now.0,
+            "exp": now.plus(LIFETIME_SECONDS).0,
+            "ttl": TTL_SECONDS,
+            "status_list": {"bits": 1, "lst": &*self.0},
+        });
+        Unsigned::new(&header.to_string(), &claims.to_string())
+    }
+
+    fn compress(revoked: &[u32]) -> Self {
+        let mut bytes = vec![0; BYTES];
+        for index in revoked {
+            if let Some(byte) = bytes.get_mut(*index as usize / 8) {
+                *byte |= 1 << (index % 8);
+            }
+        }
+        Self(base64url::encode(compress_to_vec_zlib(&bytes, COMPRESSION_LEVEL)).into())
+    }
+}
+
+/// A status list that its issuer signed. Only [`Statuses::verify`] makes one.
+pub struct Statuses {
+    bits: Vec<u8>,
+    fresh_until: UnixTime,
+}
+
+impl Statuses {
+    /// Checks the signature and the dates, and that it is the list to which the issuer's tokens point.
+    pub fn verify(token: &str, keys: &IssuerKeys, now: UnixTime) -> Result<Self, Refusal> {
+        let verified = keys.verify_jws(NAME, TYP, Jws::parse(NAME, token, MAX_TOKEN_BYTES)?)?;
+        let claims = verified.object()?;
+        let uri = well_known(&keys.issuer, STATUS_LIST);
+        claims.get("sub")?.parse(&uri, |sub| (sub == uri).then_some(()))?;
+        let expires_at = check_dates(NAME, &claims, now)?;
+        let list = claims.get("status_list")?.object()?;
+        if list.get("bits")?.u64()? != 1 {
+            return Err(list.get("bits")?.must_be(1));
+        }
+        let bits = list.get("lst")?.parse("at most 1 MiB, in ZLIB and base64url", |text| {
+            decompress_to_vec_zlib_with_limit(&base64url::decode(text)?, BYTES).ok()
+        })?;
+        Ok(Self { bits, fresh_until: expires_at.min(now.plus(claims.get("ttl")?.u64()?)) })
+    }
+
+    /// The first second at which it must be fetched again.
+    pub fn fresh_until(&self) -> UnixTime {
+        self.fresh_until
+    }
+
+    /// Refuses an index that is revoked, or that the list says nothing about.
+    pub fn check(&self, index: u32) -> Result<(), Refusal> {
+        match self.bits.get(index as usize / 8).map(|byte| byte >> (index % 8) & 1) {
+            Some(0) => Ok(()),
+            Some(_) => Err(revoked()),
+            None => {
+                let message = format!("the {NAME} ends before the index {index}");
+                Err(Refusal::new(Code::CredentialInvalid, "status", message))
+            }
+        }
+    }
+}
+
+impl fmt::Debug for Statuses {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Statuses").field("fresh_until", &self.fresh_until).finish_non_exhaustive()
+    }
+}
+
+/// The refusal of anything under a revoked mandate.
+pub fn revoked() -> Refusal {
+    Refusal::new(Code::Expired, "mandate", "the mandate, an ancestor or its agent has been revoked")
+}
+
+pub(super) fn claim(issuer: &str, index: Option<u32>) -> Option<(&'static str, Value)> {
+    let entry = json!({"idx": index?, "uri": well_known(issuer, STATUS_LIST)});
+    Some(("status", json!({"status_list": entry})))
+}
+
+/// The claim's `uri` is never followed: an issuer has one list, and [`Statuses::verify`] knows it.
+pub(super) fn read_index(claim: Field<'_>) -> Result<u32, Refusal> {
+    let index = claim.object()?.get("status_list")?.object()?.get("idx")?;
+    index.u64()?.try_into().map_err(|_| index.must_be("under 2^32"))
+}

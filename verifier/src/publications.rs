@@ -1,0 +1,133 @@
+//! What one issuer publishes: fetched, checked, and kept for as long as it may be.
+
+use std::sync::Arc;
+
+use kcs_formats::pwma::{ClaimedSigner, Discovery, IssuerKeys, SignedKeys, Statuses};
+use kcs_formats::{Code, Digest, Refusal, UnixTime};
+use tokio::sync::Mutex;
+
+use crate::{Error, Memory, TrustedIssuer, fetch};
+
+/// A key that was withdrawn counts for no longer than this, whatever the server says.
+const MAX_CACHE_SECONDS: u64 = 300;
+
+pub(crate) struct Publications {
+    trusted: TrustedIssuer,
+    /// Each is locked while it is fetched, so that many requests make one fetch.
+    directory: Mutex<Option<Arc<Directory>>>,
+    statuses: Mutex<Option<Statuses>>,
+}
+
+impl Publications {
+    pub(crate) fn new(trusted: TrustedIssuer) -> Self {
+        Self { trusted, directory: Mutex::default(), statuses: Mutex::default() }
+    }
+
+    pub(crate) fn is_of(&self, issuer: &str) -> bool {
+        self.trusted.issuer == issuer
+    }
+
+    /// The issuer's keys, among which `kid` is hoped for.
+    pub(crate) async fn keys(
+        &self,
+        kid: &str,
+        memory: &dyn Memory,
+        now: UnixTime,
+    ) -> Result<IssuerKeys, Error> {
+        Ok(self.directory(Some(kid), memory, now).await?.keys.clone())
+    }
+
+    pub(crate) async fn check_status(
+        &self,
+        index: u32,
+        memory: &dyn Memory,
+        now: UnixTime,
+    ) -> Result<(), Error> {
+        let mut cached = self.statuses.lock().await;
+        if let Some(statuses) = cached.as_ref().filter(|it| now < it.fresh_until()) {
+            return Ok(statuses.check(index)?);
+        }
+        let directory = self.directory(None, memory, now).await?;
+        let uri = listed("status_list_uri", &directory.discovery.status_list_uri)?;
+        let list = fetch::get(&self.trusted, uri).await?;
+        let signer = ClaimedSigner::of("status list", list.token())?;
+        let keys = self.keys(&signer.kid, memory, now).await?;
+        Ok(cached.insert(Statuses::verify(list.token(), &keys, now)?).check(index)?)
+    }
+
+    async fn directory(
+        &self,
+        kid: Option<&str>,
+        memory: &dyn Memory,
+        now: UnixTime,
+    ) -> Result<Arc<Directory>, Error> {
+        let mut cached = self.directory.lock().await;
+        if let Some(directory) = cached.as_ref().filter(|it| it.will_do(kid, now)) {
+            return Ok(directory.clone());
+        }
+        Ok(cached.insert(Arc::new(self.fetch_directory(memory, now).await?)).clone())
+    }
+
+    async fn fetch_directory(
+        &self,
+        memory: &dyn Memory,
+        now: UnixTime,
+    ) -> Result<Directory, Error> {
+        let TrustedIssuer { issuer, base, deployment, .. } = &self.trusted;
+        let discovery = fetch::get(&self.trusted, &Discovery::url(base)).await?;
+        let discovery = Discovery::parse(&discovery.body, issuer)?;
+        let uri = match deployment {
+            Some(_) => listed("signed_jwks_uri", &discovery.signed_jwks_uri)?,
+            None => &discovery.jwks_uri,
+        };
+        let document = fetch::get(&self.trusted, uri).await?;
+        let cached_until = now.plus(document.max_age.clamp(1, MAX_CACHE_SECONDS));
+        let (keys, fresh_until) = match *deployment {
+            Some(deployment) => {
+                let signed = SignedKeys::verify(document.token(), issuer, deployment, now)?;
+                self.follow_epochs(&signed, deployment, memory).await?;
+                (signed.keys, cached_until.min(signed.expires_at))
+            }
+            None => (IssuerKeys::from_jwks(issuer, &document.body)?, cached_until),
+        };
+        Ok(Directory { discovery, keys, fetched_at: now, fresh_until })
+    }
+
+    /// Never goes back to an earlier epoch, nor over to one that branches off before the latest.
+    async fn follow_epochs(
+        &self,
+        signed: &SignedKeys,
+        deployment: Digest,
+        memory: &dyn Memory,
+    ) -> Result<(), Error> {
+        self.trusted.receipt_key.iter().try_for_each(|key| signed.expect_descent_from(key))?;
+        let known = memory.receipt_keys(deployment).await?;
+        known.iter().try_for_each(|key| signed.expect_descent_from(key))?;
+        if let Some(latest) = signed.receipt_keys.last().filter(|key| !known.contains(key)) {
+            memory.add_receipt_key(deployment, latest).await?;
+        }
+        Ok(())
+    }
+}
+
+struct Directory {
+    discovery: Discovery,
+    keys: IssuerKeys,
+    fetched_at: UnixTime,
+    fresh_until: UnixTime,
+}
+
+impl Directory {
+    /// An unknown key may be a new one. Anyone can name one, so that is asked once a second.
+    fn will_do(&self, kid: Option<&str>, now: UnixTime) -> bool {
+        let has_key = kid.is_none_or(|kid| self.keys.get(kid).is_some());
+        now < self.fresh_until && (has_key || now <= self.fetched_at)
+    }
+}
+
+fn listed<'a>(member: &'static str, uri: &'a Option<String>) -> Result<&'a str, Refusal> {
+    uri.as_deref().ok_or_else(|| {
+        let message = format!("the issuer's discovery document has no {member}");
+        Refusal::new(Code::CredentialInvalid, member, message)
+    })
+}
