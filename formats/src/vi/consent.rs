@@ -9,6 +9,7 @@ use super::draft::{Draft, UnsignedSdJwt, reference};
 use super::issuer::{Card, TrustedIssuer, read_bound_key};
 use super::purchase::{Instrument, Party, Purchase, read_name};
 use super::sd_jwt::{Disclosures, HASH_NAME, Layer};
+use super::spelling::Spelling;
 use super::terms::{CheckoutTerms, PaymentTerms, read_pair_id};
 use crate::jose::{Algorithm, Unsigned};
 use crate::json::{self, Field, Numbers, Object, Value};
@@ -53,8 +54,8 @@ impl Consent {
             "Pay {} once to {} with instrument {}, for checkout {checkout_hash}. \
              This is good for {} minutes.",
             charge.amount,
-            charge.payee.in_words(),
-            charge.instrument.in_words(),
+            charge.payee.in_words(Spelling::Approval),
+            charge.instrument.in_words(Spelling::Approval),
             IMMEDIATE_SECONDS / 60,
         );
         Ok(Self {
@@ -117,7 +118,12 @@ impl Consent {
             "payment_instrument": instrument.to_json(),
         });
         let (checkout_terms, payment_terms) = read_terms(&checkout, &payment, dialect)?;
-        let limits = [payment_terms.in_words(), checkout_terms.in_words()].concat().join(" ");
+        let limits = [
+            payment_terms.in_words(Spelling::Approval),
+            checkout_terms.in_words(Spelling::Approval),
+        ]
+        .concat()
+        .join(" ");
         let bounds = Bounds {
             agent,
             amount: payment_terms.max_amount(),

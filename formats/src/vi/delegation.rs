@@ -5,6 +5,7 @@ use super::dialect::{Dialect, Side};
 use super::issuer::TrustedIssuer;
 use super::permit::Permit;
 use super::purchase::Purchase;
+use super::spelling::Spelling;
 use crate::counter::{Counter, Limit};
 use crate::{Code, Digest, Money, Refusal, UnixTime};
 
@@ -59,7 +60,8 @@ impl Delegation {
                 id,
                 counter_key: counter_key(chain.identity, id),
                 limits: payment.limits(),
-                sentences: [payment.in_words(), checkout.in_words()].concat(),
+                sentences: [payment.in_words(Spelling::Plain), checkout.in_words(Spelling::Plain)]
+                    .concat(),
             })
         };
         chain.pair_ids(Side::Checkout).map(describe).collect()

@@ -23,6 +23,7 @@ mod permit;
 mod presentation;
 mod purchase;
 mod sd_jwt;
+mod spelling;
 mod terms;
 mod verified;
 

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use serde_json::json;
 
 use super::sd_jwt::read_digest;
+use super::spelling::Spelling;
 use crate::json::{self, Field, MAX_SAFE_INTEGER, Numbers, Object, Value};
-use crate::text::for_approval;
 use crate::{Currency, Digest, Money, Refusal};
 
 /// The most rows in a cart, and the most lines in a mandate.
@@ -141,10 +141,10 @@ impl Party {
         })
     }
 
-    pub(super) fn in_words(&self) -> String {
-        let (name, website) = (for_approval(&self.name), for_approval(&self.website));
+    pub(super) fn in_words(&self, spelling: Spelling) -> String {
+        let (name, website) = (spelling.of(&self.name), spelling.of(&self.website));
         match &self.id {
-            Some(id) => format!("{name} ({}, {website})", for_approval(id)),
+            Some(id) => format!("{name} ({}, {website})", spelling.of(id)),
             None => format!("{name} ({website})"),
         }
     }
@@ -179,8 +179,8 @@ impl Instrument {
         })
     }
 
-    pub(super) fn in_words(&self) -> String {
-        format!("{} ({})", for_approval(&self.id), for_approval(&self.kind))
+    pub(super) fn in_words(&self, spelling: Spelling) -> String {
+        format!("{} ({})", spelling.of(&self.id), spelling.of(&self.kind))
     }
 
     pub(super) fn to_json(&self) -> Value {

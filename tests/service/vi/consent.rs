@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::{Holder, USER_KEYS, purchase};
-use crate::service::harness::{ALLOW_ALL, WITH_POLICY, private_jwk, with, with_policy};
+use crate::service::harness::{ALLOW_ALL, WITH_POLICY, parse, private_jwk, with, with_policy};
 
 #[test]
 fn there_is_no_user_key_unless_the_policy_allows_it() {
@@ -130,12 +130,32 @@ fn inspection_tells_what_is_left_and_a_dry_run_takes_none_of_it() {
     assert_eq!(pair["spending"], json!({"purchases": 1, "purchases_left": 2, "budget_left": left}));
     let words = holder.dev.command().args("vi inspect --l1 l1 --l2 l2".split(' ')).output();
     let words = String::from_utf8(words.unwrap().stdout).unwrap();
-    assert!(words.contains("Left: 2 purchase(s), for USD 35.00 in all."), "{words}");
+    assert!(words.contains("Left: 2 purchases, for USD 35.00 in all."), "{words}");
+    assert!(words.contains(r#"Merchant: "Bücher" (shop, "#), "{words}");
 
     let offline = inspect(format!("--issuer-keys issuer --at {}", super::NOW)).exits(0);
     assert_eq!(offline["pairs"][0], with(pair, "/spending", json!(null)));
     let other = holder.dev.kcs("wallet create --user other --approve").get("id");
     inspect(format!("--wallet {other}")).refused("NOT_FOUND", "agent_key");
+}
+
+#[test]
+fn the_audit_trail_tells_what_the_user_key_signed() {
+    let holder = Holder::new().delegated();
+    let l2 = holder.confirm(&purchase(7), "--approve").get("l2");
+    holder.sign(&purchase(8), "").exits(0);
+    let export = holder.dev.command().args(["audit", "export"]).output().unwrap().stdout;
+    let lines: Vec<_> = String::from_utf8(export).unwrap().lines().map(parse).collect();
+    let calls = |action| lines.iter().filter(move |line| line["action"] == action);
+
+    let made = calls("CreateViUserKey").next().unwrap();
+    assert_eq!(made["thumbprint"], holder.dev.kcs("vi user-key").get("thumbprint"));
+    let delegated = calls("IssueMandate").next().unwrap();
+    assert_eq!(delegated["thumbprint"], holder.agent["kid"]);
+    assert_eq!([&delegated["max_uses"], &delegated["max_total"]["minor"]], [3, 8000]);
+    let payment = |cents| calls("SignViPayment").find(|it| it["amount"]["minor"] == cents).unwrap();
+    assert_eq!(payment(7)["l2_hash"], kcs_formats::Digest::of(l2).to_string());
+    assert_eq!(payment(8)["agent_attestation"], true);
 }
 
 fn to_outsider(holder: &Holder) -> serde_json::Value {

@@ -1,7 +1,9 @@
 //! Verifiable Intent from the card onwards, with no outside files.
 
+mod bad_credentials;
 mod consent;
 mod pins;
+mod restore;
 mod verifier;
 
 use serde_json::{Value, json};

@@ -65,11 +65,15 @@ fn counted(pair: ViPair) -> Shown {
         "purchases_left": purchases_left,
         "budget_left": budget.map(|left| json!({"currency": currency, "minor": left.minor})),
     });
-    let count = purchases_left.map_or("any number of".to_owned(), |left| left.to_string());
+    let count = match purchases_left {
+        None => "any number of purchases".to_owned(),
+        Some(1) => "1 purchase".to_owned(),
+        Some(left) => format!("{left} purchases"),
+    };
     let left = match (purchases_left, budget) {
         (Some(0), _) => "nothing".to_owned(),
-        (_, Some(budget)) => format!("{count} purchase(s), for {budget} in all"),
-        (_, None) => format!("{count} purchase(s)"),
+        (_, Some(budget)) => format!("{count}, for {budget} in all"),
+        (_, None) => count,
     };
     let sentence = format!("Signed so far: {purchases}. Left: {left}.");
     Shown { id: pair_id, limits, spending: Some((json, sentence)) }

@@ -5,6 +5,7 @@ use crate::json::Object;
 use crate::vi::dialect::ListNames;
 use crate::vi::purchase::Party;
 use crate::vi::sd_jwt::Disclosures;
+use crate::vi::spelling::Spelling;
 use crate::{Digest, Refusal};
 
 pub(super) struct AllowList {
@@ -34,12 +35,12 @@ impl AllowList {
     }
 
     /// A sentence for each of `lists`, which all apply. `role` starts it.
-    pub(super) fn in_words(role: &str, lists: &[Self]) -> Vec<String> {
+    pub(super) fn in_words(role: &str, lists: &[Self], spelling: Spelling) -> Vec<String> {
         if lists.is_empty() {
             return vec![format!("{role}: anyone.")];
         }
         let sentence = |list: &Self| {
-            let parties = list.entries.iter().map(|(party, _)| party.in_words());
+            let parties = list.entries.iter().map(|(party, _)| party.in_words(spelling));
             format!("{role}: {}.", any_of(parties, list.withheld))
         };
         lists.iter().map(sentence).collect()

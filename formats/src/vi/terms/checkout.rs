@@ -7,6 +7,7 @@ use crate::json::Field;
 use crate::vi::dialect::Dialect;
 use crate::vi::purchase::{Cart, Party};
 use crate::vi::sd_jwt::Disclosures;
+use crate::vi::spelling::Spelling;
 use crate::{Code, Digest, Refusal};
 
 pub(in crate::vi) struct CheckoutTerms {
@@ -39,9 +40,9 @@ impl CheckoutTerms {
         Ok(terms)
     }
 
-    pub(in crate::vi) fn in_words(&self) -> Vec<String> {
-        let mut sentences = AllowList::in_words("Merchant", &self.merchants);
-        sentences.extend(self.line_items.iter().map(LineItems::in_words));
+    pub(in crate::vi) fn in_words(&self, spelling: Spelling) -> Vec<String> {
+        let mut sentences = AllowList::in_words("Merchant", &self.merchants, spelling);
+        sentences.extend(self.line_items.iter().map(|lines| lines.in_words(spelling)));
         sentences
     }
 

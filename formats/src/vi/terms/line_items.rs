@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use super::assignment::{Demand, most_placed};
 use super::{MAX_ENTRIES, any_of, violated};
 use crate::json::{Field, Object};
-use crate::text::for_approval;
 use crate::vi::dialect::Names;
 use crate::vi::purchase::{Cart, MAX_LINES, read_name};
 use crate::vi::sd_jwt::Disclosures;
+use crate::vi::spelling::Spelling;
 use crate::{Digest, Refusal};
 
 const RULE: &str = "line_items";
@@ -40,9 +40,10 @@ impl LineItems {
         })
     }
 
-    pub(super) fn in_words(&self) -> String {
+    pub(super) fn in_words(&self, spelling: Spelling) -> String {
         let range = if self.needs_every_line { "1 to" } else { "up to" };
-        let phrase = |line: &Line| format!("{range} {} of {}", line.quantity, line.in_words());
+        let phrase =
+            |line: &Line| format!("{range} {} of {}", line.quantity, line.in_words(spelling));
         format!("Each cart: {}.", self.lines.iter().map(phrase).collect::<Vec<_>>().join("; "))
     }
 
@@ -154,12 +155,12 @@ impl Line {
         Ok(line)
     }
 
-    fn in_words(&self) -> String {
+    fn in_words(&self, spelling: Spelling) -> String {
         if self.is_wildcard() {
             return "any product".into();
         }
         let name = |Product { id, title, .. }: &Product| {
-            format!("{} ({})", for_approval(title), for_approval(id))
+            format!("{} ({})", spelling.of(title), spelling.of(id))
         };
         any_of(self.products.iter().map(name), self.withheld)
     }

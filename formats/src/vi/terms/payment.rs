@@ -8,6 +8,7 @@ use crate::json::{Field, Object};
 use crate::vi::dialect::Dialect;
 use crate::vi::purchase::{Charge, Instrument, read_currency};
 use crate::vi::sd_jwt::{Disclosures, read_digest};
+use crate::vi::spelling::Spelling;
 use crate::{Code, Currency, Digest, Money, Refusal, UnixTime};
 
 /// The limit on every pair that has no agent recurrence.
@@ -68,7 +69,7 @@ impl PaymentTerms {
         Ok(terms)
     }
 
-    pub(in crate::vi) fn in_words(&self) -> Vec<String> {
+    pub(in crate::vi) fn in_words(&self, spelling: Spelling) -> Vec<String> {
         let mut sentences = Vec::new();
         if !self.is_repeatable() {
             sentences.push("One purchase.".into());
@@ -82,8 +83,8 @@ impl PaymentTerms {
             sentences.push(format!("In all: up to {total}."));
             sentences.extend(each.min.map(|_| each.in_words()));
         }
-        sentences.push(format!("Instrument: {}.", self.instrument.in_words()));
-        sentences.extend(AllowList::in_words("Payee", &self.payees));
+        sentences.push(format!("Instrument: {}.", self.instrument.in_words(spelling)));
+        sentences.extend(AllowList::in_words("Payee", &self.payees, spelling));
         sentences
     }
 
