@@ -125,6 +125,8 @@ fn report_challenge(challenge: &Challenge, json: bool) -> ExitCode {
         "ticket": challenge.ticket,
         "min_level": challenge.min_level,
         "expires_at": challenge.expires_at,
+        "approvers": challenge.approvers.max(1),
+        "passkey_options": serde_json::from_str::<Value>(&challenge.passkey_options).ok(),
     });
     let _ = Output::document(json!({"challenge": challenge})).print(json);
     if !json {

@@ -16,7 +16,7 @@ use kcs_policies::{Files, MAX_BUNDLE_BYTES, is_bundle_file};
 
 use crate::failure::Failure;
 
-const MAX_FILE_BYTES: usize = 16 << 20;
+pub(crate) const MAX_FILE_BYTES: usize = 16 << 20;
 const MAX_BUNDLE_DEPTH: usize = 8;
 
 /// For a file of any size.

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use clap::Args;
 use kcs_client::v1::Challenge;
+use kcs_client::v1::evidence::Proof;
 use kcs_client::{Call, Client, Config, Outcome, Receipt, WalletCalls, WalletKey};
 use kcs_formats::happ::{Level, credential_from_response};
 use kcs_formats::json::Value;
@@ -34,9 +35,10 @@ pub(crate) struct Options {
     #[arg(long, global = true, value_name = "ID", allow_hyphen_values = true)]
     pub(crate) request_id: Option<String>,
 
-    /// The answer to a challenge: {"ticket", "credential"}, or a list of them
+    /// The answer to a challenge: {"ticket"} with "credential" or "assertion", or a list of such.
+    /// May be repeated
     #[arg(long, global = true, value_name = "FILE")]
-    pub(crate) evidence: Option<PathBuf>,
+    pub(crate) evidence: Vec<PathBuf>,
 
     /// Let the simulated approver of `kcs dev` answer a step-up
     #[arg(long, global = true)]
@@ -66,7 +68,10 @@ impl Options {
 
     pub(crate) async fn connect(&self) -> Result<Session<'_>, Failure> {
         let config = self.config()?;
-        let evidence = self.evidence.as_deref().map(read_evidence).transpose()?.unwrap_or_default();
+        let mut evidence = Vec::new();
+        for path in &self.evidence {
+            evidence.extend(read_evidence(path)?);
+        }
         Ok(Session { client: Client::connect(&config).await?, config, evidence, options: self })
     }
 }
@@ -74,8 +79,8 @@ impl Options {
 pub(crate) struct Session<'a> {
     pub(crate) client: Client,
     pub(crate) config: Config,
-    /// Tickets and credentials.
-    evidence: Vec<(String, String)>,
+    /// Each with its ticket.
+    evidence: Vec<(String, Proof)>,
     options: &'a Options,
 }
 
@@ -101,18 +106,32 @@ impl Session<'_> {
     pub(crate) async fn complete_as<R: WalletRequest>(
         &self,
         person: Option<&str>,
+        call: Call<R>,
+    ) -> Result<(R::Reply, Receipt), Failure> {
+        self.complete_with(&[person], call).await
+    }
+
+    /// The simulated approver speaks for each of `people`.
+    pub(crate) async fn complete_with<R: WalletRequest>(
+        &self,
+        people: &[Option<&str>],
         mut call: Call<R>,
     ) -> Result<(R::Reply, Receipt), Failure> {
         if let Some(id) = &self.options.request_id {
             call = call.request_id(id);
         }
-        for (ticket, credential) in &self.evidence {
-            call = call.happ_evidence(ticket, credential);
+        for (ticket, proof) in &self.evidence {
+            call = match proof {
+                Proof::HappCredential(credential) => call.happ_evidence(ticket, credential),
+                Proof::PasskeyAssertion(assertion) => call.passkey_evidence(ticket, assertion),
+            };
         }
         let mut outcome = call.send().await?;
         if let (Outcome::StepUp(challenge), true) = (&outcome, self.options.approve) {
-            let credential = self.approve(challenge, person).await?;
-            call = call.happ_evidence(&challenge.ticket, credential);
+            for &person in people {
+                call =
+                    call.happ_evidence(&challenge.ticket, self.approve(challenge, person).await?);
+            }
             outcome = call.send().await?;
         }
         match outcome {
@@ -149,16 +168,21 @@ impl Session<'_> {
     }
 }
 
-fn read_evidence(path: &Path) -> Result<Vec<(String, String)>, Failure> {
+fn read_evidence(path: &Path) -> Result<Vec<(String, Proof)>, Failure> {
     let items = match input::json(path)? {
         Value::Array(items) => items,
         single => vec![single],
     };
     let pair = |item: &Value| {
-        let credential = credential_from_response(item.get("credential")?)?;
-        Some((item.get("ticket")?.as_str()?.to_owned(), credential.to_owned()))
+        let proof = match (item.get("credential"), item.get("assertion")) {
+            (Some(it), None) => Proof::HappCredential(credential_from_response(it)?.to_owned()),
+            (None, Some(it @ Value::Object(_))) => Proof::PasskeyAssertion(it.to_string()),
+            _ => return None,
+        };
+        Some((item.get("ticket")?.as_str()?.to_owned(), proof))
     };
-    let problem = "must hold the challenge's \"ticket\" and the provider's \"credential\"";
+    let problem = "must hold the challenge's \"ticket\", and the provider's \"credential\" or \
+                   the browser's \"assertion\"";
     let evidence: Option<Vec<_>> = items.iter().map(pair).collect();
     evidence
         .filter(|all| !all.is_empty())

@@ -27,14 +27,13 @@ impl<R: WalletRequest> Call<R> {
     }
 
     /// Adds the owner's answer to a challenge that this same request got.
-    pub fn happ_evidence(
-        mut self,
-        ticket: impl Into<String>,
-        credential: impl Into<String>,
-    ) -> Self {
-        let proof = Some(evidence::Proof::HappCredential(credential.into()));
-        self.envelope().evidence.push(v1::Evidence { ticket: ticket.into(), proof });
-        self
+    pub fn happ_evidence(self, ticket: impl Into<String>, credential: impl Into<String>) -> Self {
+        self.evidence(ticket.into(), evidence::Proof::HappCredential(credential.into()))
+    }
+
+    /// Adds a passkey's answer to such a challenge: the browser's JSON, without any PRF output.
+    pub fn passkey_evidence(self, ticket: impl Into<String>, assertion: impl Into<String>) -> Self {
+        self.evidence(ticket.into(), evidence::Proof::PasskeyAssertion(assertion.into()))
     }
 
     /// Sends the call, and again if the connection fails.
@@ -60,7 +59,12 @@ impl<R: WalletRequest> Call<R> {
         self.receipt.as_ref()
     }
 
-    pub(crate) fn envelope(&mut self) -> &mut v1::Call {
+    pub(crate) fn evidence(mut self, ticket: String, proof: evidence::Proof) -> Self {
+        self.envelope().evidence.push(v1::Evidence { ticket, proof: Some(proof) });
+        self
+    }
+
+    fn envelope(&mut self) -> &mut v1::Call {
         self.request.call_mut().get_or_insert_default()
     }
 }

@@ -21,13 +21,17 @@ mod client;
 mod config;
 mod console;
 mod error;
+mod factors;
 mod follow;
+mod hot_wallet;
 mod operations;
+mod prf;
 mod receipt;
 mod recipient;
 mod state;
 mod tls;
 mod trust;
+mod vault_keys;
 mod wallet;
 
 pub use call::Call;
@@ -39,10 +43,12 @@ pub use kcs_attestation::{Attested, Expectations};
 pub use kcs_formats::{Code, Refusal};
 pub use kcs_proto::Outcome;
 pub use operations::Download;
+pub use prf::PrfOutput;
 pub use receipt::Receipt;
 pub use recipient::RecipientKey;
 pub use state::State;
 pub use trust::{Attestation, attest};
+pub use vault_keys::VaultKeys;
 pub use wallet::WalletCalls;
 
 /// The messages of the API. Later releases add fields, so read them by name and build them with

@@ -4,13 +4,14 @@ use std::path::Path;
 
 use kcs_formats::jose::{Jwk, PublicKey};
 use kcs_formats::json::{self, Field, Numbers};
-use kcs_formats::{Refusal, base64url};
+use kcs_formats::{Code, Refusal, base64url};
 use kcs_proto::v1::SealedVaultKey;
 use rustls::crypto::aws_lc_rs::hpke::DH_KEM_P256_HKDF_SHA256_AES_256 as HPKE;
 use rustls::crypto::hpke::{EncapsulatedSecret, Hpke, HpkePrivateKey};
 use zeroize::Zeroizing;
 
-use crate::{Error, config};
+use crate::vault_keys::{Key, derive, failed};
+use crate::{Error, PrfOutput, VaultKeys, config};
 
 /// A P-256 key pair. Whoever holds it gets every vault key that is released to it.
 pub struct RecipientKey {
@@ -61,13 +62,35 @@ impl RecipientKey {
         Zeroizing::new(jwk.to_string())
     }
 
-    /// Decrypts a vault key. Check that `sealed` names the wallet and the vault that you expect.
+    /// Decrypts the latest version of a vault key. Check that `sealed` names the wallet and the
+    /// vault that you expect.
     pub fn open(&self, sealed: &SealedVaultKey) -> Result<Zeroizing<Vec<u8>>, Error> {
+        let keys = self.open_vault(sealed, None)?;
+        keys.expose().next_back().map(|key| Zeroizing::new(key.to_vec())).ok_or_else(failed)
+    }
+
+    /// Decrypts every version. A PRF vault needs `prf`, and no other takes it.
+    pub fn open_vault(
+        &self,
+        sealed: &SealedVaultKey,
+        prf: Option<&PrfOutput>,
+    ) -> Result<VaultKeys, Error> {
+        if prf.is_some() == sealed.prf_wraps.is_empty() {
+            let message = "a PRF vault needs a passkey's PRF output, and no other takes one";
+            return Err(Refusal::new(Code::Malformed, "prf", message).into());
+        }
+        let share = prf.map(|prf| prf.share(&sealed.prf_wraps)).transpose()?;
         let encapsulated = EncapsulatedSecret(sealed.encapsulated_key.clone());
-        let key =
-            HPKE.open(&encapsulated, &sealed.hpke_info(), &[], &sealed.ciphertext, &self.private);
-        key.map(Zeroizing::new).map_err(|_| {
+        let (info, data) = (sealed.hpke_info(), sealed.hpke_associated_data());
+        let secrets = HPKE.open(&encapsulated, &info, &data, &sealed.ciphertext, &self.private);
+        let secrets = secrets.map(Zeroizing::new).map_err(|_| {
             Error::Config("the private key is not that of the enrolled recipient".to_owned())
-        })
+        })?;
+        let (secrets @ [_, ..], []) = secrets.as_chunks() else { return Err(failed()) };
+        let keys = secrets.iter().map(|secret| match &share {
+            Some(share) => derive(share.as_slice(), secret, "kcs.v1 vault prf key"),
+            None => Ok(Key::new(*secret)),
+        });
+        keys.collect::<Result<_, _>>().map(VaultKeys)
     }
 }

@@ -75,7 +75,45 @@ impl WalletCalls {
 
     /// Makes a vault key. An empty name means the default vault.
     pub fn create_vault(&self, name: &str) -> Call<v1::CreateVaultRequest> {
-        self.call(v1::CreateVaultRequest { call: None, name: name.into() })
+        self.create_vault_as(name, v1::VaultProfile::HappRelease)
+    }
+
+    /// Makes a vault of any profile but PRF.
+    pub fn create_vault_as(
+        &self,
+        name: &str,
+        profile: v1::VaultProfile,
+    ) -> Call<v1::CreateVaultRequest> {
+        let (name, profile) = (name.into(), profile.into());
+        self.call(v1::CreateVaultRequest { name, profile, ..Default::default() })
+    }
+
+    /// Makes a PRF vault, given the [first wrap](crate::PrfOutput::first_wrap) of `passkey`.
+    pub fn create_prf_vault(
+        &self,
+        name: &str,
+        passkey: &str,
+        wrap: &[u8],
+    ) -> Call<v1::CreateVaultRequest> {
+        let (name, passkey, prf_wrap) = (name.into(), passkey.into(), wrap.into());
+        let profile = v1::VaultProfile::Prf.into();
+        self.call(v1::CreateVaultRequest { call: None, name, profile, passkey, prf_wrap })
+    }
+
+    /// Lets `passkey` open a PRF vault too, given the [wrap for it](crate::PrfOutput::wrap_for).
+    pub fn add_vault_passkey(
+        &self,
+        name: &str,
+        passkey: &str,
+        wrap: &[u8],
+    ) -> Call<v1::AddVaultPasskeyRequest> {
+        let (name, passkey, prf_wrap) = (name.into(), passkey.into(), wrap.into());
+        self.call(v1::AddVaultPasskeyRequest { call: None, name, passkey, prf_wrap })
+    }
+
+    /// Adds a version of a vault's key. The earlier ones still open what they encrypted.
+    pub fn rotate_vault(&self, name: &str) -> Call<v1::RotateVaultRequest> {
+        self.call(v1::RotateVaultRequest { call: None, name: name.into() })
     }
 
     /// Releases a vault key to a recipient, whose [`RecipientKey`](crate::RecipientKey) opens it.
@@ -153,7 +191,7 @@ impl WalletCalls {
         self.client.unary("/kcs.v1.Custody/InspectVi", request).await
     }
 
-    fn call<R: WalletRequest>(&self, request: R) -> Call<R> {
+    pub(crate) fn call<R: WalletRequest>(&self, request: R) -> Call<R> {
         Call::new(self.client.clone(), self.id.clone(), request)
     }
 }

@@ -1,6 +1,5 @@
 //! The one road that every operation takes: parse, verify, decide, sign, record, reply.
 
-use kcs_formats::happ::Level;
 use kcs_formats::{Code, Digest, Refusal};
 use kcs_policies::{Decision, Facts, Role};
 use kcs_proto::ledger::{self, Change, UsedApproval, change, claim};
@@ -16,7 +15,7 @@ use crate::ledger::{Committing, Pending, Recorded};
 use crate::regime::Regime;
 use crate::server::{Caller, Peer};
 use crate::state::{Answer, Wallet, WalletId};
-use crate::step_up::{Prompt, StepUp};
+use crate::step_up::{Prompt, Quorum, StepUp, at_stake};
 
 const MAX_REQUEST_ID_BYTES: usize = 128;
 
@@ -30,6 +29,8 @@ pub(crate) trait Operation: Sized {
     const ACTION: kcs_policies::Operation;
     /// Whether it signs or releases anything, and so stops at a freeze.
     const USES_KEYS: bool = false;
+    /// Whether its request holds a secret that its receipt must not let anyone guess.
+    const IS_PRIVATE: bool = false;
 
     fn wallet_id(call: &Call, _: &Self::Request, _: &Context<'_>) -> Result<WalletId, Refusal> {
         WalletId::parse(&call.wallet_id)
@@ -129,8 +130,8 @@ pub(crate) async fn rehearse<O: Operation>(
         transaction.expect_to_hold(&call.watermark, context.regime.government.epoch.number)?;
         let context = Context { now: transaction.now(), ..context };
         let wallet = transaction.wallet().ok_or_else(WalletId::not_found)?;
-        let Verdict { rule, level, .. } = judge(&operation, &[], wallet, &context)?;
-        let step_up_level = level.map(|level| level.to_string()).unwrap_or_default();
+        let Verdict { rule, step_up, .. } = judge(&operation, &[], wallet, &context)?;
+        let step_up_level = step_up.map(|(quorum, _)| quorum.level.to_string()).unwrap_or_default();
         transaction.pending(DryRunResponse { rule, step_up_level })?
     };
     Ok(verdict.recorded().await?.release())
@@ -151,7 +152,12 @@ fn decide<O: Operation>(
     let wallet_id = O::wallet_id(&call, &request, &context)?;
     let request_id = request_id_hash(&call)?;
     let encoded = Zeroizing::new(request.encode_to_vec());
-    let request_hash = Digest::of_parts("kcs request", &[O::Request::PATH.as_bytes(), &encoded]);
+    let mut request_hash =
+        Digest::of_parts("kcs request", &[O::Request::PATH.as_bytes(), &encoded]);
+    if O::IS_PRIVATE {
+        let in_wallet = Digest::of_parts("kcs private", &[wallet_id.as_bytes(), &request_hash.0]);
+        request_hash = context.tenant_regime.pairwise.blind(in_wallet);
+    }
     context.enclave.ledger.expect_here(wallet_id)?;
     // A refusal waits until this is known not to be a retry, whose inputs may have expired since.
     let operation = O::parse(request, &context);
@@ -179,11 +185,12 @@ fn decide<O: Operation>(
             return Err(Refusal::new(Code::AlreadyExists, "owner", "this owner has a wallet"));
         }
     };
-    let Verdict { plan, rule, level } = judge(&operation, &call.evidence, wallet, &context)?;
+    let Verdict { plan, rule, step_up } = judge(&operation, &call.evidence, wallet, &context)?;
     let mut approvals = Vec::new();
-    if let Some(level) = level {
-        let prompt = operation.prompt(&plan);
-        let step_up = StepUp { context: &context, wallet, request_hash, level, prompt };
+    if let Some((quorum, prompt)) = step_up {
+        let (factors, at_stake) = (wallet.factors(), at_stake(&operation.facts(&plan)));
+        let step_up =
+            StepUp { context: &context, wallet, factors, request_hash, quorum, prompt, at_stake };
         if call.evidence.is_empty() {
             return step_up.challenge().map(Decided::StepUp);
         }
@@ -209,11 +216,11 @@ fn decide<O: Operation>(
         .map(Decided::Performed)
 }
 
-/// An operation that may go ahead, after a step-up if there is a `level`.
+/// An operation that may go ahead, after its step-up if it has one.
 struct Verdict<P> {
     plan: P,
     rule: String,
-    level: Option<Level>,
+    step_up: Option<(Quorum, Prompt)>,
 }
 
 /// All that can refuse a parsed request, short of its step-up.
@@ -228,18 +235,22 @@ fn judge<O: Operation>(
         context.enclave.machine.clock.expect_no_doubt()?;
     }
     let plan = operation.check(wallet, context)?;
-    let (rule, level) = ask_policy(operation, &plan, evidence, wallet, context)?;
-    Ok(Verdict { plan, rule, level })
+    let (rule, quorum) = ask_policy(operation, &plan, evidence, wallet, context)?;
+    let step_up = quorum.map(|quorum| {
+        let prompt = operation.prompt(&plan);
+        quorum.meeting(&prompt.demands, wallet, context).map(|quorum| (quorum, prompt))
+    });
+    Ok(Verdict { step_up: step_up.transpose()?, plan, rule })
 }
 
-/// The rule that permits the operation, and the level of step-up that it needs, if any.
+/// The rule that permits the operation, and the step-up that it needs, if any.
 fn ask_policy<O: Operation>(
     operation: &O,
     plan: &O::Plan,
     evidence: &[Evidence],
     wallet: &Wallet,
     context: &Context<'_>,
-) -> Result<(String, Option<Level>), Refusal> {
+) -> Result<(String, Option<Quorum>), Refusal> {
     let policy = &context.regime.policy;
     let decision = policy.decide(&kcs_policies::Request {
         tenant: &context.tenant.id,
@@ -250,11 +261,16 @@ fn ask_policy<O: Operation>(
     });
     match decision {
         Decision::Deny(refusal) => Err(refusal),
-        Decision::StepUp { rule, level } => Ok((rule, Some(level))),
+        Decision::StepUp { rule, level, approvers } => {
+            Ok((rule, Some(Quorum { level, approvers })))
+        }
         // Evidence that was not needed is still used up, or it would approve a second call.
         Decision::Allow { rule } => {
             let steps_up = operation.always_steps_up() || !evidence.is_empty();
-            Ok((rule, steps_up.then_some(policy.settings().min_level)))
+            Ok((
+                rule,
+                steps_up.then_some(Quorum { level: policy.settings().min_level, approvers: 1 }),
+            ))
         }
     }
 }

@@ -3,11 +3,19 @@
 //! A challenge leaves no state behind. Its ticket is the intent itself, encrypted so that it opens
 //! only for the same wallet, request and policy.
 
-use kcs_formats::happ::{self, Intent, IntentDraft, Level, Party, Terms, Wording};
+mod passkey;
+mod quorum;
+
+pub(crate) use passkey::at_stake;
+pub(crate) use quorum::{Demands, Quorum};
+
+use std::borrow::Cow;
+
+use kcs_formats::happ::{self, Intent, IntentDraft, Party, Terms, Wording};
 use kcs_formats::json::{self, Value};
 use kcs_formats::text::for_approval;
-use kcs_formats::{Code, Digest, Refusal, base64url};
-use kcs_proto::ledger::UsedApproval;
+use kcs_formats::{Code, Digest, Money, Refusal, base64url};
+use kcs_proto::ledger::{Factor, UsedApproval};
 use kcs_proto::v1::{Challenge, Evidence, evidence};
 use serde_json::json;
 
@@ -27,11 +35,19 @@ pub(crate) struct Prompt {
     /// Who is being given authority, if it is not the caller.
     pub(crate) agent: Option<String>,
     pub(crate) envelope: Option<Value>,
+    pub(crate) demands: Demands,
 }
 
 impl Prompt {
     pub(crate) fn new(action_type: &'static str, wording: Wording, details: Value) -> Self {
-        Self { action_type, wording, details, agent: None, envelope: None }
+        Self {
+            action_type,
+            wording,
+            details,
+            agent: None,
+            envelope: None,
+            demands: Demands::default(),
+        }
     }
 }
 
@@ -42,9 +58,11 @@ pub(crate) fn wording(title: &str, summary: impl Into<String>) -> Wording {
 pub(crate) struct StepUp<'a> {
     pub(crate) context: &'a Context<'a>,
     pub(crate) wallet: &'a Wallet,
+    pub(crate) factors: Cow<'a, [Factor]>,
     pub(crate) request_hash: Digest,
-    pub(crate) level: Level,
+    pub(crate) quorum: Quorum,
     pub(crate) prompt: Prompt,
+    pub(crate) at_stake: Option<Money>,
 }
 
 impl StepUp<'_> {
@@ -52,8 +70,9 @@ impl StepUp<'_> {
         let Context { regime, caller, tenant, now, .. } = *self.context;
         let parameters = self.parameters();
         let binding = json::hash(&parameters)?;
-        let agent =
-            for_approval(&self.prompt.agent.unwrap_or_else(|| format!("dns:{}", caller.name)));
+        let agent = for_approval(
+            &self.prompt.agent.clone().unwrap_or_else(|| format!("dns:{}", caller.name)),
+        );
         let intent = Intent::new(IntentDraft {
             id: random_uuid()?,
             issued_at: now,
@@ -62,14 +81,16 @@ impl StepUp<'_> {
             agent: Party { id: agent.clone(), name: agent },
             action_type: self.prompt.action_type.to_owned(),
             parameters,
-            envelope: self.prompt.envelope,
-            display: self.prompt.wording,
+            envelope: self.prompt.envelope.clone(),
+            display: self.prompt.wording.clone(),
         })?;
         let text = json::canonical(intent.to_json())?;
         Ok(Challenge {
             ticket: base64url::encode(regime.tickets.seal(&binding, text.clone().into_bytes())?),
             intent: text,
-            min_level: self.level.to_string(),
+            min_level: self.quorum.level.to_string(),
+            approvers: self.quorum.approvers.into(),
+            passkey_options: self.passkey_options(&intent).unwrap_or_default(),
             expires_at: intent.expires_at().0,
         })
     }
@@ -81,50 +102,69 @@ impl StepUp<'_> {
         evidence: &[Evidence],
         history: Option<&Wallet>,
     ) -> Result<Vec<UsedApproval>, Refusal> {
-        if evidence.len() > MAX_EVIDENCE {
-            let message =
-                format!("{} pieces of evidence; the limit is {MAX_EVIDENCE}", evidence.len());
+        let limit = MAX_EVIDENCE.max(usize::from(self.quorum.approvers) + 1);
+        if evidence.len() > limit {
+            let message = format!("{} pieces of evidence; the limit is {limit}", evidence.len());
             return Err(Refusal::new(Code::TooLarge, "evidence", message));
         }
         let binding = json::hash(&self.parameters())?;
-        evidence.iter().map(|evidence| self.verify_one(evidence, &binding, history)).collect()
+        let approvals = evidence.iter().map(|evidence| self.verify_one(evidence, &binding));
+        let approvals = approvals.collect::<Result<Vec<_>, _>>()?;
+
+        let mut ids =
+            approvals.iter().flat_map(|it| &it.ids).filter_map(|id| Digest::from_slice(id));
+        if ids.any(|id| history.is_some_and(|wallet| wallet.has_used_approval(&id))) {
+            return Err(rejected("replay", "this approval has been used; each works once"));
+        }
+        let factors: Vec<_> = approvals.iter().map(|it| self.factor_with(&it.owner)).collect();
+        self.quorum.check(&self.prompt.demands, &factors)?;
+        Ok(approvals)
     }
 
-    fn verify_one(
-        &self,
-        evidence: &Evidence,
-        binding: &Digest,
-        history: Option<&Wallet>,
-    ) -> Result<UsedApproval, Refusal> {
-        let Context { regime, tenant, now, .. } = *self.context;
+    fn verify_one(&self, evidence: &Evidence, binding: &Digest) -> Result<UsedApproval, Refusal> {
         let intent = base64url::decode(&evidence.ticket)
-            .and_then(|ticket| regime.tickets.open(binding, &ticket).ok())
+            .and_then(|ticket| self.context.regime.tickets.open(binding, &ticket).ok())
             .ok_or_else(|| {
                 let message =
                     "the ticket is not from a challenge for this wallet, request and policy";
-                Refusal::new(Code::ApprovalRejected, "ticket", message)
+                rejected("ticket", message)
             })?;
-        let Some(evidence::Proof::HappCredential(credential)) = &evidence.proof else {
-            let message = "the evidence has no proof of a known kind";
-            return Err(Refusal::new(Code::Unsupported, "proof", message));
-        };
-        let settings = regime.policy.settings();
+        let intent = Intent::parse(&intent)?;
+        match &evidence.proof {
+            Some(evidence::Proof::HappCredential(it)) => self.verify_happ(it, &intent),
+            Some(evidence::Proof::PasskeyAssertion(it)) => self.verify_passkey(it, &intent),
+            None => {
+                let message = "the evidence has no proof of a known kind";
+                Err(Refusal::new(Code::Unsupported, "proof", message))
+            }
+        }
+    }
+
+    fn verify_happ(&self, credential: &str, intent: &Intent) -> Result<UsedApproval, Refusal> {
+        let Context { regime, tenant, now, .. } = *self.context;
+        let (settings, newcomer) = (regime.policy.settings(), self.prompt.demands.newcomer);
         let terms = Terms {
             providers: &tenant.approval_providers,
             audience: &tenant.issuer,
-            owners: &self.wallet.owners,
-            min_level: self.level,
+            owners: &[&self.wallet.owners, newcomer.as_slice()].concat(),
+            min_level: self.quorum.level,
             clock_skew: settings.clock_skew_seconds,
             max_age: settings.max_age_seconds,
         };
-        let approval = happ::verify(credential, &Intent::parse(&intent)?, &terms, now)?;
-        approval.unused(|id| history.is_some_and(|wallet| wallet.has_used_approval(id)))?;
+        let approval = happ::verify(credential, intent, &terms, now)?;
+        let owner = approval.owner().0.to_vec();
         Ok(UsedApproval {
             ids: approval.single_use_ids().map(|id| id.0.to_vec()).into(),
             keep_until: approval.keep_until().0,
-            owner: approval.owner().0.to_vec(),
+            factor: self.factor_with(&owner).map(|it| it.name.clone()).unwrap_or_default(),
+            owner,
             level: approval.level().number().into(),
+            passkey: None,
         })
+    }
+
+    fn factor_with(&self, thumbprint: &[u8]) -> Option<&Factor> {
+        self.factors.iter().find(|factor| factor.thumbprint == thumbprint)
     }
 
     /// Both the provider's signature and the ticket bind these.
@@ -147,4 +187,8 @@ impl StepUp<'_> {
         }
         parameters
     }
+}
+
+fn rejected(rule: &'static str, message: impl AsRef<str>) -> Refusal {
+    Refusal::new(Code::ApprovalRejected, rule, message)
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use kcs_formats::Digest;
+use kcs_formats::happ::Level;
 use kcs_formats::pwma::MerchantFacts;
 use kcs_governance::{Charter, PolicyRef};
 
@@ -62,6 +63,17 @@ impl Bundle {
         // Cedar fails a rule when the stack runs low, which would deny a good request.
         let stack = Self::DECISION_STACK_BYTES;
         stacker::maybe_grow(stack, stack, || self.rules.decide(request, &self.merchants))
+    }
+
+    /// The highest level, and the most approvers, that any rule asks for. A change of factors
+    /// needs these. The level is no higher than `tenant` can reach, which would only lock wallets.
+    pub fn strictest_step_up(&self, tenant: &str) -> (Level, u8) {
+        let (level, approvers) = self.rules.strictest_step_up();
+        let highest = self.tenant(tenant).and_then(|tenant| {
+            let providers = tenant.approval_providers.iter().map(|provider| provider.max_level);
+            providers.chain(tenant.passkeys.as_ref().map(|passkeys| passkeys.level)).max()
+        });
+        (highest.map_or(level, |highest| level.min(highest)), approvers)
     }
 
     /// The hash of the JCS form of [`Bundle::files`], as one JSON object.

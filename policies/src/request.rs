@@ -43,6 +43,8 @@ pub struct Facts<'a> {
     pub key_imported: Option<bool>,
     /// The wallet's spending so far. A purchase requires it.
     pub spent: Option<Spent>,
+    /// The name of a record in the Hot Wallet. Writing, reading and deleting one require it.
+    pub record: Option<&'a str>,
 }
 
 /// A wallet's rolling spend before this purchase, in minor units of the purchase's currency.
@@ -113,4 +115,20 @@ operations! {
     SignViPayment,
     /// Make the key that signs Verifiable Intent L2 for the wallet's owner.
     CreateViUserKey,
+    /// Let a passkey or a HAPP identity approve for a wallet.
+    AddFactor,
+    /// Withdraw such a factor.
+    RemoveFactor,
+    /// Add a version of a vault's key.
+    RotateVault,
+    /// Let another passkey open a PRF vault.
+    AddVaultPasskey,
+    /// Write a record in the Hot Wallet.
+    PutRecord,
+    /// Read such a record.
+    GetRecord,
+    /// Delete such a record.
+    DeleteRecord,
+    /// List the names of such records.
+    ListRecords,
 }

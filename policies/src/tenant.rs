@@ -13,6 +13,7 @@ use toml::Spanned;
 
 use crate::Error;
 use crate::files::Reader;
+use crate::passkeys::{Passkeys, PasskeysTable};
 use crate::settings::LEVEL_NAMES;
 use crate::source::Source;
 use crate::trust::{certificates, key_set};
@@ -32,6 +33,8 @@ pub struct Tenant {
     pub callers: Vec<Caller>,
     /// The providers whose consent credentials count as a step-up.
     pub approval_providers: Vec<Provider>,
+    /// What its passkeys may approve. Without this, it has none.
+    pub passkeys: Option<Passkeys>,
     /// The issuers whose Verifiable Intent L1 credentials it accepts.
     pub vi_issuers: Vec<TrustedIssuer>,
     /// Callers' keys that no longer count, as SHA-256 of their `SubjectPublicKeyInfo`.
@@ -82,7 +85,7 @@ pub enum Role {
     Wallets,
     /// Agent keys.
     AgentKeys,
-    /// Vault keys.
+    /// Vault keys, and the records of the Hot Wallet.
     Vaults,
     /// Mandates.
     Mandates,
@@ -150,6 +153,7 @@ struct TenantFile {
     callers: Vec<CallerTable>,
     #[serde(default)]
     approval_providers: Vec<ProviderTable>,
+    passkeys: Option<PasskeysTable>,
     #[serde(default)]
     vi_issuers: Vec<ViIssuerTable>,
     #[serde(default)]
@@ -175,6 +179,7 @@ impl TenantFile {
             approval_providers: try_map(&self.approval_providers, |table| {
                 table.provider(source, reader)
             })?,
+            passkeys: self.passkeys.as_ref().map(|table| table.passkeys(source)).transpose()?,
             vi_issuers: try_map(&self.vi_issuers, |table| table.issuer(source, reader))?,
             revoked_keys: try_map(&self.revoked_keys, |key| {
                 let rule = "a revoked key must be 64 hex digits, as `kcs caller revoke` writes it";

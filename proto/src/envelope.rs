@@ -1,5 +1,7 @@
 //! What all the calls that change a wallet have in common.
 
+mod vaults;
+
 use prost::Message;
 
 use crate::v1::{self, Call, Challenge, Receipt};
@@ -109,4 +111,20 @@ wallet_calls! {
         delegate_vi_response::Consent(ViConsent);
     ConfirmViPayment(ConfirmViPaymentRequest) -> ConfirmViPaymentResponse,
         confirm_vi_payment_response::Consent(ViConsent);
+    AddFactor(AddFactorRequest) -> AddFactorResponse,
+        add_factor_response::Factor(Factor);
+    RemoveFactor(RemoveFactorRequest) -> RemoveFactorResponse,
+        remove_factor_response::Factor(Factor);
+    RotateVault(RotateVaultRequest) -> RotateVaultResponse,
+        rotate_vault_response::Vault(Vault);
+    AddVaultPasskey(AddVaultPasskeyRequest) -> AddVaultPasskeyResponse,
+        add_vault_passkey_response::Vault(Vault);
+    PutRecord(PutRecordRequest) -> PutRecordResponse,
+        put_record_response::Record(HotRecord);
+    GetRecord(GetRecordRequest) -> GetRecordResponse,
+        get_record_response::Record(HotRecord);
+    DeleteRecord(DeleteRecordRequest) -> DeleteRecordResponse,
+        delete_record_response::Record(HotRecord);
+    ListRecords(ListRecordsRequest) -> ListRecordsResponse,
+        list_records_response::Records(HotRecords);
 }

@@ -2,22 +2,16 @@
 
 use std::path::Path;
 
-use aws_lc_rs::encoding::AsDer;
-use aws_lc_rs::rand::SystemRandom;
-use aws_lc_rs::rsa::{self, KeySize};
-use aws_lc_rs::signature::{
-    ECDSA_P256_SHA256_FIXED_SIGNING as ES256, EcdsaKeyPair, Ed25519KeyPair, KeyPair,
-    RSA_PKCS1_SHA256,
-};
 use kcs_attestation::Hex;
 use kcs_formats::UnixTime;
 use kcs_formats::base64url::encode;
 use kcs_formats::happ::{self, Intent, Level, Owner, Provider, SigningView};
-use kcs_formats::jose::{Algorithm, KeySet, PublicKey};
+use kcs_formats::jose::{Algorithm, KeySet};
 use kcs_formats::json::{Field, Value};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
+use crate::key::Key;
 use crate::{Error, files, random};
 
 const KID: &str = "approver";
@@ -27,20 +21,19 @@ const SCHEME: &str = "simulated";
 pub struct Approver {
     provider: Provider,
     key: Key,
+    kid: String,
     pkcs8: Hex,
 }
 
 impl Approver {
     /// A provider with a new key.
     pub fn generate(issuer: &str, algorithm: Algorithm) -> Result<Self, Error> {
-        let pkcs8 = match algorithm {
-            Algorithm::Es256 => EcdsaKeyPair::generate(&ES256)?.to_pkcs8v1()?.as_ref().to_vec(),
-            Algorithm::EdDsa => Ed25519KeyPair::generate()?.to_pkcs8v1()?.as_ref().to_vec(),
-            Algorithm::Rs256 => {
-                rsa::KeyPair::generate(KeySize::Rsa2048)?.as_der()?.as_ref().to_vec()
-            }
-        };
-        Self::new(Stored { issuer: issuer.to_owned(), pkcs8: Hex(pkcs8) })
+        Self::new(Stored { issuer: issuer.to_owned(), pkcs8: Hex(Key::generate(algorithm)?) })
+    }
+
+    /// The same key under another id, as a provider's next key has. [`Approver::save`] drops it.
+    pub fn with_kid(self, kid: &str) -> Self {
+        Self { kid: kid.to_owned(), ..self }
     }
 
     /// Reads what [`Approver::save`] wrote.
@@ -68,7 +61,11 @@ impl Approver {
 
     /// The provider's public key.
     pub fn jwk(&self) -> Value {
-        self.key.jwk()
+        let mut jwk = self.key.jwk();
+        if let Some(members) = jwk.as_object_mut() {
+            members.insert("kid".into(), self.kid.as_str().into());
+        }
+        jwk
     }
 
     /// How this provider identifies `person`.
@@ -97,16 +94,13 @@ impl Approver {
 
     /// A credential with these claims.
     pub fn sign(&self, claims: &Value) -> Result<String, Error> {
-        let header =
-            json!({"alg": self.key.algorithm().as_str(), "typ": self.provider.typ, "kid": KID});
+        let header = json!({"alg": self.key.algorithm().as_str(), "typ": self.provider.typ, "kid": self.kid});
         let input = format!("{}.{}", encode(header.to_string()), encode(claims.to_string()));
         Ok(format!("{input}.{}", encode(self.key.sign(input.as_bytes())?)))
     }
 
     fn new(Stored { issuer, pkcs8 }: Stored) -> Result<Self, Error> {
-        let key = (EcdsaKeyPair::from_pkcs8(&ES256, &pkcs8.0).map(Key::Es256))
-            .or_else(|_| Ed25519KeyPair::from_pkcs8(&pkcs8.0).map(Key::EdDsa))
-            .or_else(|_| rsa::KeyPair::from_pkcs8(&pkcs8.0).map(Key::Rs256))?;
+        let key = Key::from_pkcs8(&pkcs8.0)?;
         let provider = Provider {
             issuer,
             typ: "HAPP-CC".to_owned(),
@@ -114,7 +108,7 @@ impl Approver {
             max_level: Level::Four,
             keys: KeySet::read(Field::root("key", &key.jwk()))?,
         };
-        Ok(Self { provider, key, pkcs8 })
+        Ok(Self { provider, key, kid: KID.to_owned(), pkcs8 })
     }
 }
 
@@ -123,52 +117,4 @@ impl Approver {
 struct Stored {
     issuer: String,
     pkcs8: Hex,
-}
-
-enum Key {
-    Es256(EcdsaKeyPair),
-    EdDsa(Ed25519KeyPair),
-    Rs256(rsa::KeyPair),
-}
-
-impl Key {
-    fn algorithm(&self) -> Algorithm {
-        match self {
-            Self::Es256(_) => Algorithm::Es256,
-            Self::EdDsa(_) => Algorithm::EdDsa,
-            Self::Rs256(_) => Algorithm::Rs256,
-        }
-    }
-
-    fn jwk(&self) -> Value {
-        let mut jwk = match self {
-            Self::Es256(pair) => PublicKey::from_p256_point(pair.public_key().as_ref())
-                .map(|key| key.to_json())
-                .unwrap_or_default(),
-            Self::EdDsa(pair) => {
-                json!({"kty": "OKP", "crv": "Ed25519", "x": encode(pair.public_key())})
-            }
-            Self::Rs256(pair) => {
-                let public = rsa::PublicKeyComponents::<Vec<u8>>::from(pair.public_key());
-                json!({"kty": "RSA", "n": encode(public.n), "e": encode(public.e)})
-            }
-        };
-        if let Some(members) = jwk.as_object_mut() {
-            members.insert("kid".into(), KID.into());
-        }
-        jwk
-    }
-
-    fn sign(&self, message: &[u8]) -> Result<Vec<u8>, Error> {
-        let random = SystemRandom::new();
-        Ok(match self {
-            Self::Es256(pair) => pair.sign(&random, message)?.as_ref().to_vec(),
-            Self::EdDsa(pair) => pair.sign(message).as_ref().to_vec(),
-            Self::Rs256(pair) => {
-                let mut signature = vec![0; pair.public_modulus_len()];
-                pair.sign(&RSA_PKCS1_SHA256, &random, message, &mut signature)?;
-                signature
-            }
-        })
-    }
 }

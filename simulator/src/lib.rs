@@ -8,13 +8,16 @@ pub mod snp;
 pub mod swtpm;
 
 mod approver;
+mod authenticator;
 mod caller_ca;
 mod card_issuer;
 mod clock;
 mod files;
+mod key;
 mod platform;
 
 pub use approver::Approver;
+pub use authenticator::Authenticator;
 pub use caller_ca::{CallerCa, CallerIdentity};
 pub use card_issuer::CardIssuer;
 pub use clock::SimulatedClock;

@@ -117,6 +117,22 @@ fn each_change_of_a_rule_is_named_with_its_direction() {
 }
 
 #[test]
+fn each_change_of_passkeys_or_approvers_is_named_with_its_direction() {
+    assert_changes(
+        TENANT,
+        &[
+            ("rp_id = 'acme", "rp_id = 'other", "approval by passkey", EITHER),
+            ("level = 'AAIF-PoHP-1'", "level = 'AAIF-PoHP-2'", "a passkey counts as", WIDENS),
+            ("origins = []", "origins = ['https://a.example']", "https://a.example", WIDENS),
+            ("USD = 5000", "USD = 4999", "the cap on passkey approvals in USD", NARROWS),
+            ("USD = 5000", "USD = 5000, EUR = 1", "approvals in EUR", WIDENS),
+        ],
+    );
+    let two = "@approvers(\"2\") @id(\"large\")";
+    assert_changes(RULES, &[("@id(\"large\")", two, "number of approvers", NARROWS)]);
+}
+
+#[test]
 fn a_change_of_layout_is_no_change_of_authority_and_is_still_mentioned() {
     let dev = two_bundles();
     assert!(printed(&dev, DIFF, 0)[0].ends_with("The bundles are the same.\n"));
@@ -210,7 +226,9 @@ fn two_bundles() -> Dev {
     edit(&dev, OPERATORS, "", demands);
     edit(&dev, SETTINGS, "", "merchants.shop.mcc = '5411'\n");
     dev.write(KEYS, include_str!("../../policies/tests/data/keys.json"));
-    let trust = "[[approval_providers]]\nissuer = 'did:web:a'\ntyp = 'HAPP-CC'
+    let trust = "[passkeys]\nrp_id = 'acme.example'\nlevel = 'AAIF-PoHP-1'
+        trusted_origins = []\ncap = { USD = 5000 }
+        [[approval_providers]]\nissuer = 'did:web:a'\ntyp = 'HAPP-CC'
         signing_view = 'sdk'\nmax_level = 'AAIF-PoHP-3'\nkeys = 'keys.json'
         [[vi_issuers]]\niss = 'bank'\nkeys = 'keys.json'\n";
     edit(&dev, TENANT, "", trust);

@@ -1,9 +1,11 @@
 //! The service as wallet servers use it.
 
 mod harness;
+mod passkey_harness;
 mod stock;
 
 mod agent_keys;
+mod approvers;
 mod attestation;
 mod bad_input;
 mod callers;
@@ -13,15 +15,20 @@ mod delegation;
 mod docs;
 mod dry_run;
 mod durability;
+mod factors;
 mod grpc;
+mod happ_providers;
+mod hot_wallet;
 mod impostor;
 mod limits;
+mod passkeys;
 mod policy;
 mod pwma;
 mod retries;
 mod secrecy;
 mod step_up;
 mod store;
+mod vault_profiles;
 mod vaults;
 mod verifiable_intent;
 mod vi;

@@ -57,6 +57,18 @@ fn a_copy_of_the_folder_starts_beside_the_original() {
 }
 
 #[test]
+fn a_local_vault_works_through_the_same_calls_and_outlives_a_reboot() {
+    let mut dev = Dev::start(&TPM);
+    assert_eq!(dev.kcs("vault create --profile local").get("profile"), "PWMA-VAULT-LOCAL");
+    dev.write("plain", "a credential");
+    dev.kcs("vault encrypt --in plain --out container").exits(4);
+    dev.kcs("vault encrypt --in plain --out container --approve").exits(0);
+    dev.restart(&TPM).unwrap();
+    dev.kcs("vault decrypt --in container --out back --approve").exits(0);
+    assert_eq!(fs::read(dev.path("back")).unwrap(), b"a credential");
+}
+
+#[test]
 fn swtpm_is_in_the_group_and_ends_when_only_its_parent_is_killed() {
     let dev = Dev::start(&TPM);
     let host = dev.host_pid();

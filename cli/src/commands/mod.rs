@@ -4,15 +4,20 @@ mod agent;
 mod attest;
 mod caller;
 mod deploy;
+mod factor;
+mod hot_wallet;
 mod operator;
 mod policy;
 mod pwma;
 mod recipient;
 mod sim;
 mod sim_issuer;
+mod sim_passkey;
 mod vault;
 mod vi;
 mod wallet;
+
+pub(crate) use sim_passkey::TRUSTED_ORIGIN;
 
 use std::path::PathBuf;
 
@@ -43,16 +48,22 @@ pub(crate) enum Command {
     /// Create, list, freeze and erase wallets
     #[command(subcommand)]
     Wallet(wallet::Command),
+    /// Manage the passkeys and HAPP identities that approve for a wallet
+    #[command(subcommand)]
+    Factor(factor::Command),
     /// Manage the keys that a wallet holds for agents
     #[command(subcommand)]
     Agent(agent::Command),
     /// Manage the keys that vault keys may be released to
     #[command(subcommand)]
     Recipient(recipient::Command),
-    /// Create and release vault keys
+    /// Create, rotate and release vault keys, and use them on containers
     #[command(subcommand)]
     Vault(vault::Command),
-    /// Issue PWMA mandates
+    /// Keep small records in the Hot Wallet
+    #[command(subcommand)]
+    Record(hot_wallet::Command),
+    /// Issue and list PWMA mandates
     #[command(subcommand)]
     Mandate(pwma::MandateCommand),
     /// Mint PWMA capabilities
@@ -94,6 +105,8 @@ impl Command {
             Self::Wallet(command) => command.run(options).await,
             Self::Agent(command) => command.run(options).await,
             Self::Recipient(command) => command.run(options).await,
+            Self::Factor(command) => command.run(options).await,
+            Self::Record(command) => command.run(options).await,
             Self::Vault(command) => command.run(options).await,
             Self::Mandate(command) => command.run(options).await,
             Self::Capability(command) => command.run(options).await,

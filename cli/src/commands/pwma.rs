@@ -24,11 +24,16 @@ pub(crate) enum MandateCommand {
         #[arg(long, value_name = "JWT_FILE")]
         parent: Option<PathBuf>,
     },
+    /// List the active mandates, with what is left of each
+    List,
 }
 
 impl MandateCommand {
     pub(crate) async fn run(self, options: &Options) -> Result<Output, Failure> {
-        let Self::Issue { intent, parent } = self;
+        let (intent, parent) = match self {
+            Self::Issue { intent, parent } => (intent, parent),
+            Self::List => return super::hot_wallet::list_mandates(options).await,
+        };
         let intent = input::text(&intent)?;
         let parent = parent.as_deref().map(input::token).transpose()?;
         let session = options.connect().await?;

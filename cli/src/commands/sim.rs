@@ -25,6 +25,9 @@ pub(crate) enum Command {
         #[arg(long, value_name = "ID")]
         user: Option<String>,
     },
+    /// Act as a browser with a software passkey
+    #[command(subcommand)]
+    Passkey(super::sim_passkey::Command),
     /// Show the enclave's clock, or move it forward
     Clock {
         /// How far to move it
@@ -60,6 +63,7 @@ impl Command {
                     options.connect().await?.approve(&challenge, user.as_deref()).await?;
                 Ok(Output::document(json!({"ticket": challenge.ticket, "credential": credential})))
             }
+            Self::Passkey(command) => command.run(options).await,
             Self::Clock { advance } => {
                 let clock = Folder::named_by(&options.config()?)?.clock()?;
                 if advance > 0 {

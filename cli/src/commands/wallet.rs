@@ -84,7 +84,7 @@ impl Command {
     }
 }
 
-fn read_owner(path: &Path) -> Result<v1::Owner, Failure> {
+pub(super) fn read_owner(path: &Path) -> Result<v1::Owner, Failure> {
     let value = input::json(path)?;
     let owner = Field::root("owner", &value).closed(&["issuer", "scheme", "subject"])?;
     Ok(v1::Owner {

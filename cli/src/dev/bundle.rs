@@ -11,6 +11,7 @@ use serde_json::json;
 
 use super::folder::CALLER;
 use super::{Folder, NAME};
+use crate::commands::TRUSTED_ORIGIN;
 use crate::failure::Failure;
 use crate::input;
 
@@ -46,7 +47,9 @@ pub(super) fn assemble(folder: &Folder, request: Request) -> Result<Files, Failu
     let mut tenant = format!(
         "name = \"KCS development wallet\"\nissuer = \"https://wallet.kcs.test\"\n\
          caller_ca = \"{NAME}/caller-ca.pem\"\n\n\
-         [[callers]]\nname = {CALLER:?}\nroles = {roles:?}\n\n{}\n{}",
+         [[callers]]\nname = {CALLER:?}\nroles = {roles:?}\n\n\
+         [passkeys]\nrp_id = \"kcs.test\"\nlevel = \"AAIF-PoHP-3\"\n\
+         trusted_origins = [{TRUSTED_ORIGIN:?}]\ncap = {{ USD = 5000 }}\n\n{}\n{}",
         approver.policy_entry(&format!("{NAME}/approver.json")),
         CardIssuer::policy_entry(&format!("{NAME}/card-issuer.json")),
     );

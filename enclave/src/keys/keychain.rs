@@ -10,9 +10,10 @@ use kcs_proto::ledger::StoredKey;
 use kcs_proto::v1::SealedVaultKey;
 use rustls::crypto::aws_lc_rs::hpke::DH_KEM_P256_HKDF_SHA256_AES_256 as HPKE;
 use rustls::crypto::hpke::{Hpke, HpkePublicKey};
+use zeroize::Zeroizing;
 
 use super::signing::pair;
-use super::{KeyError, NewKey, RootKeys, Secret, Secrets, SigningKey, Slot};
+use super::{Cipher, KeyError, NewKey, RootKeys, Secret, Secrets, SigningKey, Slot};
 use crate::platform::Platform;
 use crate::road::Authorized;
 use crate::state::{AgentKey, Recipient, Vault, Wallet, WalletId};
@@ -97,7 +98,16 @@ impl Keychain {
         Ok(Pairwise(hmac::Key::new(hmac::HMAC_SHA256, secret.expose())))
     }
 
-    /// Encrypts the vault's key to a recipient. Only the wallet's state holds a [`Recipient`].
+    pub(crate) fn records_cipher(
+        &self,
+        wallet: &Wallet,
+        address: &[u8],
+    ) -> Result<Cipher, KeyError> {
+        let slot = Slot::Records { tenant: &wallet.tenant, wallet: wallet.id };
+        Ok(Cipher([(1, self.open(slot, address)?)].into()))
+    }
+
+    /// Encrypts the vault's keys to a recipient. Only the wallet's state holds a [`Recipient`].
     pub(crate) fn release_vault_key(
         &self,
         wallet: &Wallet,
@@ -106,15 +116,20 @@ impl Keychain {
         _: &Authorized,
     ) -> Result<SealedVaultKey, KeyError> {
         let slot = Slot::Vault { tenant: &wallet.tenant, wallet: wallet.id, name: &vault.name };
-        let key = self.open(slot, &vault.secret.0)?;
+        let mut keys = Zeroizing::new(Vec::with_capacity(32 * vault.secrets.len()));
+        for address in &vault.secrets {
+            keys.extend(self.open(slot, &address.0)?.expose());
+        }
         let public = HpkePublicKey(recipient.key().p256_point().ok_or(KeyError::Crypto)?.to_vec());
         let label = SealedVaultKey {
             wallet_id: wallet.id.to_string(),
             vault: vault.name.clone(),
             recipient: recipient.name.clone(),
+            version: vault.version(),
+            prf_wraps: vault.prf_wraps.values().cloned().collect(),
             ..SealedVaultKey::default()
         };
-        let sealed = HPKE.seal(&label.hpke_info(), &[], key.expose(), &public);
+        let sealed = HPKE.seal(&label.hpke_info(), &label.hpke_associated_data(), &keys, &public);
         let (encapsulated, ciphertext) = sealed.map_err(|_| KeyError::Crypto)?;
         Ok(SealedVaultKey { encapsulated_key: encapsulated.0, ciphertext, ..label })
     }
@@ -137,6 +152,11 @@ impl Keychain {
 pub(crate) struct Pairwise(hmac::Key);
 
 impl Pairwise {
+    /// A hash against which nobody outside can test a guess. No wallet's id may be given as `hash`.
+    pub(crate) fn blind(&self, hash: Digest) -> Digest {
+        Digest::of(hmac::sign(&self.0, &hash.0))
+    }
+
     pub(crate) fn owner_id(&self, wallet: WalletId, audience: &str) -> String {
         base64url::encode(hmac::sign(&self.0, &[wallet.as_bytes(), audience.as_bytes()].concat()))
     }

@@ -20,6 +20,7 @@ pub(crate) enum Slot<'a> {
     Pairwise { tenant: &'a str },
     Agent { tenant: &'a str, wallet: WalletId, kid: &'a str },
     Vault { tenant: &'a str, wallet: WalletId, name: &'a str },
+    Records { tenant: &'a str, wallet: WalletId },
     ViUser { tenant: &'a str, wallet: WalletId },
 }
 
@@ -31,6 +32,7 @@ impl Slot<'_> {
             Self::Pairwise { tenant } => ("pairwise", tenant, None, ""),
             Self::Agent { tenant, wallet, kid } => ("agent", tenant, Some(wallet), kid),
             Self::Vault { tenant, wallet, name } => ("vault", tenant, Some(wallet), name),
+            Self::Records { tenant, wallet } => ("records", tenant, Some(wallet), ""),
             Self::ViUser { tenant, wallet } => ("vi user", tenant, Some(wallet), ""),
         };
         let wallet = wallet.as_ref().map_or(&[][..], WalletId::as_bytes);
@@ -136,6 +138,7 @@ mod tests {
             Slot::Agent { tenant: "t", wallet: other, kid: "k" },
             Slot::Agent { tenant: "t", wallet, kid: "l" },
             Slot::Vault { tenant: "t", wallet, name: "k" },
+            Slot::Records { tenant: "t", wallet },
             Slot::Agent { tenant: "t", wallet, kid: "" },
             Slot::ViUser { tenant: "t", wallet },
         ];

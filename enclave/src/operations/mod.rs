@@ -1,12 +1,16 @@
 //! Each operation's own steps on the [road](crate::road), and the reads beside them.
 
+pub(crate) mod active_mandates;
 pub(crate) mod agent_key_states;
 pub(crate) mod agent_keys;
 pub(crate) mod dry_run;
 pub(crate) mod exports;
+pub(crate) mod factors;
+pub(crate) mod hot_records;
 pub(crate) mod pwma;
 pub(crate) mod reads;
 pub(crate) mod recipients;
+pub(crate) mod vault_changes;
 pub(crate) mod vaults;
 pub(crate) mod verifiable_intent;
 pub(crate) mod vi_consent;
@@ -18,7 +22,7 @@ use kcs_formats::{Code, Refusal};
 
 const MAX_JWK_BYTES: usize = 16 << 10;
 
-/// Checks the name of a vault or recipient. Approval pages show these, so they are plain.
+/// Checks the name of a vault, recipient, factor or record. Approval pages show these, so they are plain.
 fn plain_name(field: &'static str, name: String) -> Result<String, Refusal> {
     let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
     if (1..=64).contains(&name.len()) && name.bytes().all(is_plain) {

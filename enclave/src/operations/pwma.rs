@@ -12,7 +12,7 @@ use super::within_quota;
 use crate::keys::random_uuid;
 use crate::road::{Authorized, Context, Effect, Operation};
 use crate::state::{MandateState, Wallet, stored_amount};
-use crate::step_up::Prompt;
+use crate::step_up::{Demands, Prompt};
 
 pub(crate) struct IssueMandate {
     intent: Intent,
@@ -43,7 +43,7 @@ impl Operation for IssueMandate {
 
     fn check(&self, wallet: &Wallet, context: &Context<'_>) -> Result<MandatePlan, Refusal> {
         if let Some(parent) = &self.parent {
-            live_lineage(wallet, parent)?;
+            live_lineage(wallet, parent.token_hash())?;
         }
         let grant = self.intent.grant(self.parent.as_ref(), context.now)?;
         let key = wallet.agent_key_by_thumbprint(grant.holder())?.active()?;
@@ -88,6 +88,10 @@ impl Operation for IssueMandate {
         Prompt {
             agent: Some(grant.agent_id().to_owned()),
             envelope: grant.envelope_json().cloned(),
+            demands: Demands {
+                beyond_spending: grant.scopes() != ["commerce.purchase"],
+                ..Demands::default()
+            },
             ..Prompt::new("kcs.mandate.issue", grant.wording(), details)
         }
     }
@@ -150,7 +154,7 @@ impl Operation for MintCapability {
 
     fn check(&self, wallet: &Wallet, context: &Context<'_>) -> Result<CapabilityPlan, Refusal> {
         let Context { regime, now, .. } = *context;
-        let lineage = live_lineage(wallet, &self.mandate)?;
+        let lineage = live_lineage(wallet, self.mandate.token_hash())?;
         // A child is no wider than its parent, so only the running totals need the ancestors.
         let merchant = self.merchant.as_deref().and_then(|id| regime.policy.merchant(id));
         let lifetime = regime.policy.settings().capability_seconds;
@@ -208,11 +212,11 @@ impl Operation for MintCapability {
 }
 
 /// Proves that the wallet issued `mandate`, and that no key from it up to its root was stopped.
-fn live_lineage<'a>(
-    wallet: &'a Wallet,
-    mandate: &Mandate,
-) -> Result<Vec<&'a MandateState>, Refusal> {
-    let lineage = wallet.spending.lineage(mandate.token_hash())?;
+pub(super) fn live_lineage(
+    wallet: &Wallet,
+    mandate: Digest,
+) -> Result<Vec<&MandateState>, Refusal> {
+    let lineage = wallet.spending.lineage(mandate)?;
     for state in &lineage {
         wallet.agent_key_by_thumbprint(state.holder)?.active()?;
     }

@@ -1,22 +1,30 @@
 //! Making vault keys, and releasing them.
 
-use kcs_formats::Refusal;
+use kcs_attestation::Platform;
+use kcs_formats::text::quoted;
+use kcs_formats::{Code, Refusal};
 use kcs_governance::receipt::sealed_key_hash;
 use kcs_policies::{Operation as Action, Role};
 use kcs_proto::ledger::{VaultCreated, VaultUnlocked, change};
-use kcs_proto::v1::{self, CreateVaultRequest, SealedVaultKey, UnlockVaultRequest};
+use kcs_proto::v1::{self, CreateVaultRequest, SealedVaultKey, UnlockVaultRequest, VaultProfile};
 use serde_json::json;
 
+use super::factors::passkey_policy;
 use super::{plain_name, taken, within_quota};
 use crate::keys::Slot;
 use crate::road::{Authorized, Context, Effect, Operation};
 use crate::state::Wallet;
-use crate::step_up::{Prompt, wording};
+use crate::step_up::{Demands, Prompt, wording};
 
 const MAX_VAULTS: u32 = 64;
+/// 32 bytes under AES-KW.
+const PRF_WRAP_BYTES: usize = 40;
 
 pub(crate) struct CreateVault {
     name: String,
+    profile: VaultProfile,
+    /// The name of a passkey, and the wrap for it.
+    prf: Option<(String, Vec<u8>)>,
 }
 
 impl Operation for CreateVault {
@@ -27,10 +35,30 @@ impl Operation for CreateVault {
     const ACTION: Action = Action::CreateVault;
 
     fn parse(request: CreateVaultRequest, _: &Context<'_>) -> Result<Self, Refusal> {
-        Ok(Self { name: vault_name(request.name)? })
+        let CreateVaultRequest { name, profile, passkey, prf_wrap, .. } = request;
+        let profile = VaultProfile::try_from(profile).map_err(|_| {
+            Refusal::new(
+                Code::UnsupportedProfile,
+                "profile",
+                format!("no vault profile is {profile}"),
+            )
+        })?;
+        let prf = (!passkey.is_empty() || !prf_wrap.is_empty()).then_some((passkey, prf_wrap));
+        if prf.is_some() != (profile == VaultProfile::Prf) {
+            let message = "a PRF vault needs passkey and prf_wrap, and no other takes them";
+            return Err(Refusal::new(Code::Malformed, "prf_wrap", message));
+        }
+        Ok(Self { name: vault_name(name)?, profile, prf })
     }
 
-    fn check(&self, wallet: &Wallet, _: &Context<'_>) -> Result<(), Refusal> {
+    fn check(&self, wallet: &Wallet, context: &Context<'_>) -> Result<(), Refusal> {
+        expect_platform(self.profile, context)?;
+        if let VaultProfile::PasskeyRelease | VaultProfile::Prf = self.profile {
+            passkey_policy(context)?;
+        }
+        if let Some((passkey, wrap)) = &self.prf {
+            check_prf_wrap(wallet, passkey, wrap)?;
+        }
         if wallet.vaults.contains_key(&self.name) {
             return Err(taken("vault", "a vault", &self.name));
         }
@@ -55,10 +83,12 @@ impl Operation for CreateVault {
     ) -> Result<Effect<v1::Vault>, Refusal> {
         let slot = Slot::Vault { tenant: &wallet.tenant, wallet: wallet.id, name: &self.name };
         let secret = authorized.keychain.add_random(slot)?;
-        Ok(Effect {
-            reply: v1::Vault { name: self.name.clone(), created_at: context.now.0 },
-            change: Some(change::Kind::VaultCreated(VaultCreated { name: self.name, secret })),
-        })
+        let (name, profile) = (self.name, self.profile.into());
+        let reply =
+            v1::Vault { name: name.clone(), created_at: context.now.0, profile, version: 1 };
+        let created =
+            VaultCreated { name, secret, profile, prf_wraps: self.prf.into_iter().collect() };
+        Ok(Effect { reply, change: Some(change::Kind::VaultCreated(created)) })
     }
 }
 
@@ -67,9 +97,15 @@ pub(crate) struct UnlockVault {
     recipient: String,
 }
 
+pub(crate) struct Release {
+    recipient: v1::Recipient,
+    profile: VaultProfile,
+    prf_input: Option<Vec<u8>>,
+}
+
 impl Operation for UnlockVault {
     type Request = UnlockVaultRequest;
-    type Plan = v1::Recipient;
+    type Plan = Release;
 
     const ROLE: Role = Role::Vaults;
     const ACTION: Action = Action::UnlockVault;
@@ -84,22 +120,40 @@ impl Operation for UnlockVault {
         Ok(Self { name: vault_name(request.name)?, recipient })
     }
 
-    fn check(&self, wallet: &Wallet, _: &Context<'_>) -> Result<v1::Recipient, Refusal> {
-        wallet.vault(&self.name)?;
-        Ok(wallet.recipient(&self.recipient)?.view())
+    fn check(&self, wallet: &Wallet, context: &Context<'_>) -> Result<Release, Refusal> {
+        let vault = wallet.vault(&self.name)?;
+        expect_platform(vault.profile, context)?;
+        let is_prf = vault.profile == VaultProfile::Prf;
+        if is_prf && vault.prf_wraps.is_empty() {
+            let message = format!("every passkey of vault {} has been removed", quoted(&self.name));
+            return Err(Refusal::new(Code::NotFound, "passkey", message));
+        }
+        Ok(Release {
+            recipient: wallet.recipient(&self.recipient)?.view(),
+            profile: vault.profile,
+            prf_input: is_prf.then(|| v1::Vault::prf_input(&wallet.id.to_string(), &self.name)),
+        })
     }
 
-    fn prompt(&self, recipient: &v1::Recipient) -> Prompt {
+    fn prompt(&self, Release { recipient, profile, prf_input }: &Release) -> Prompt {
         let (vault, v1::Recipient { name, thumbprint, .. }) = (&self.name, recipient);
         let summary =
             format!("Give the key of vault {vault} to {name}, whose key is {thumbprint}.");
         let details = json!({"vault": vault, "recipient": name, "recipientKey": thumbprint});
-        Prompt::new("kcs.vault.unlock", wording("Unlock your vault", summary), details)
+        let demands = Demands {
+            happ_only: *profile == VaultProfile::HappRelease,
+            prf_input: prf_input.clone(),
+            ..Demands::default()
+        };
+        Prompt {
+            demands,
+            ..Prompt::new("kcs.vault.unlock", wording("Unlock your vault", summary), details)
+        }
     }
 
     fn perform(
         self,
-        _: v1::Recipient,
+        _: Release,
         wallet: &Wallet,
         _: &Context<'_>,
         authorized: &mut Authorized,
@@ -113,6 +167,27 @@ impl Operation for UnlockVault {
     }
 }
 
-fn vault_name(name: String) -> Result<String, Refusal> {
+pub(super) fn check_prf_wrap(wallet: &Wallet, passkey: &str, wrap: &[u8]) -> Result<(), Refusal> {
+    if wallet.factor(passkey)?.passkey.is_none() {
+        let message = format!("{} is an identity; only a passkey has a PRF", quoted(passkey));
+        Err(Refusal::new(Code::NotFound, "passkey", message))
+    } else if wrap.len() != PRF_WRAP_BYTES {
+        let message = format!("prf_wrap has {} bytes; it must have {PRF_WRAP_BYTES}", wrap.len());
+        Err(Refusal::new(Code::Malformed, "prf_wrap", message))
+    } else {
+        Ok(())
+    }
+}
+
+/// A restore may have moved the deployment off the device since the vault was made.
+fn expect_platform(profile: VaultProfile, context: &Context<'_>) -> Result<(), Refusal> {
+    if profile == VaultProfile::Local && context.regime.keychain.platform.kind() != Platform::Tpm {
+        let message = "a LOCAL vault works only where the service runs on a TPM";
+        return Err(Refusal::new(Code::UnsupportedProfile, "profile", message));
+    }
+    Ok(())
+}
+
+pub(super) fn vault_name(name: String) -> Result<String, Refusal> {
     if name.is_empty() { Ok("default".to_owned()) } else { plain_name("name", name) }
 }

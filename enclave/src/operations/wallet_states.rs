@@ -12,7 +12,7 @@ use serde_json::json;
 
 use crate::road::{Authorized, Context, Effect, Operation};
 use crate::state::Wallet;
-use crate::step_up::{Prompt, wording};
+use crate::step_up::{Demands, Prompt, wording};
 
 pub(crate) type FreezeWallet = SetFrozen<FreezeWalletRequest, true>;
 pub(crate) type ThawWallet = SetFrozen<ThawWalletRequest, false>;
@@ -65,7 +65,8 @@ pub(crate) struct EraseWallet;
 
 impl Operation for EraseWallet {
     type Request = EraseWalletRequest;
-    type Plan = ();
+    /// Whether the wallet has several factors.
+    type Plan = bool;
 
     const ROLE: Role = Role::Wallets;
     const ACTION: Action = Action::EraseWallet;
@@ -78,24 +79,26 @@ impl Operation for EraseWallet {
         Some(claim::Subject::ReleasedUserId(wallet?.user_id.clone()))
     }
 
-    fn check(&self, _: &Wallet, _: &Context<'_>) -> Result<(), Refusal> {
-        Ok(())
+    fn check(&self, wallet: &Wallet, _: &Context<'_>) -> Result<bool, Refusal> {
+        Ok(wallet.factors().len() > 1)
     }
 
     fn always_steps_up(&self) -> bool {
         true
     }
 
-    fn prompt(&self, (): &()) -> Prompt {
+    fn prompt(&self, &changes_factors: &bool) -> Prompt {
         let summary = "Destroy all its agent, vault and card keys. Its mandates stop working.";
         let risk = Some("Nobody will be able to open your vaults again.".to_owned());
         let wording = Wording { risk_notice: risk, ..wording("Erase your wallet", summary) };
-        Prompt::new("kcs.wallet.erase", wording, json!({}))
+        // It removes every factor, after which the first owner alone can make the wallet again.
+        let demands = Demands { changes_factors, happ_only: true, ..Demands::default() };
+        Prompt { demands, ..Prompt::new("kcs.wallet.erase", wording, json!({})) }
     }
 
     fn perform(
         self,
-        (): (),
+        _: bool,
         wallet: &Wallet,
         _: &Context<'_>,
         _: &mut Authorized,

@@ -10,7 +10,7 @@ use serde_json::json;
 
 use crate::road::{Authorized, Context, Effect, Operation};
 use crate::state::{Wallet, WalletId};
-use crate::step_up::{Prompt, wording};
+use crate::step_up::{Demands, Prompt, wording};
 
 const MAX_USER_ID_BYTES: usize = 256;
 
@@ -39,7 +39,7 @@ impl Operation for CreateWallet {
             let message = "wallet_id must be empty; the service derives a new wallet's id";
             return Err(Refusal::new(Code::Malformed, "wallet_id", message));
         }
-        let owner = read_owner(request, context)?;
+        let owner = read_owner(request.owner.as_ref(), context)?.digest();
         Ok(WalletId::derive(context.enclave.deployment, &context.tenant.id, owner))
     }
 
@@ -50,7 +50,8 @@ impl Operation for CreateWallet {
                 format!("user_id has {length} bytes; it must have 1 to {MAX_USER_ID_BYTES}");
             return Err(Refusal::new(Code::Malformed, "user_id", message));
         }
-        Ok(Self { owner: read_owner(&request, context)?, user_id: request.user_id })
+        let owner = read_owner(request.owner.as_ref(), context)?.digest();
+        Ok(Self { owner, user_id: request.user_id })
     }
 
     fn new_wallet(&self, id: WalletId, context: &Context<'_>) -> Option<Wallet> {
@@ -70,7 +71,10 @@ impl Operation for CreateWallet {
     fn prompt(&self, (): &()) -> Prompt {
         let summary = "You will own this wallet. Agents can spend from it only as you approve.";
         let details = json!({"userId": for_approval(&self.user_id)});
-        Prompt::new("kcs.wallet.create", wording("Create your wallet", summary), details)
+        Prompt {
+            demands: Demands { makes_wallet: true, ..Demands::default() },
+            ..Prompt::new("kcs.wallet.create", wording("Create your wallet", summary), details)
+        }
     }
 
     fn perform(
@@ -85,12 +89,15 @@ impl Operation for CreateWallet {
     }
 }
 
-fn read_owner(request: &CreateWalletRequest, context: &Context<'_>) -> Result<Digest, Refusal> {
+pub(super) fn read_owner(
+    owner: Option<&v1::Owner>,
+    context: &Context<'_>,
+) -> Result<Owner, Refusal> {
     let missing = || Refusal::new(Code::Malformed, "owner", "owner is missing");
-    let v1::Owner { issuer, scheme, subject } = request.owner.as_ref().ok_or_else(missing)?;
+    let v1::Owner { issuer, scheme, subject } = owner.ok_or_else(missing)?;
     if !context.tenant.approval_providers.iter().any(|provider| provider.issuer == *issuer) {
         let message = format!("the tenant has no approval provider {}", quoted(issuer));
         return Err(Refusal::new(Code::Unsupported, "issuer", message));
     }
-    Ok(Owner::new(issuer, scheme, subject.as_bytes())?.digest())
+    Owner::new(issuer, scheme, subject.as_bytes())
 }

@@ -12,14 +12,17 @@ use crate::Enclave;
 use crate::operations::agent_key_states::ChangeKeyState;
 use crate::operations::agent_keys::{CreateAgentKey, ImportAgentKey};
 use crate::operations::dry_run::dry_run;
+use crate::operations::factors::{self, AddFactor, RemoveFactor};
+use crate::operations::hot_records::{DeleteRecord, GetRecord, ListRecords, PutRecord};
 use crate::operations::pwma::{IssueMandate, MintCapability};
-use crate::operations::reads;
 use crate::operations::recipients::{AddRecipient, RemoveRecipient};
+use crate::operations::vault_changes::{AddVaultPasskey, RotateVault};
 use crate::operations::vaults::{CreateVault, UnlockVault};
 use crate::operations::verifiable_intent::{self, SignViPayment};
 use crate::operations::vi_consent::{ConfirmViPayment, CreateViUserKey, DelegateVi};
 use crate::operations::wallet_states::{EraseWallet, FreezeWallet, ThawWallet};
 use crate::operations::wallets::CreateWallet;
+use crate::operations::{active_mandates, reads};
 use crate::road::{self, Operation};
 
 #[derive(Clone)]
@@ -191,6 +194,83 @@ impl Custody for CustodyService {
         request: Request<v1::InspectViRequest>,
     ) -> Answer<v1::InspectViResponse> {
         answer(read(&self.0, request, verifiable_intent::inspect).await)
+    }
+
+    async fn add_factor(
+        &self,
+        request: Request<v1::AddFactorRequest>,
+    ) -> Answer<v1::AddFactorResponse> {
+        self.change::<AddFactor>(request).await
+    }
+
+    async fn remove_factor(
+        &self,
+        request: Request<v1::RemoveFactorRequest>,
+    ) -> Answer<v1::RemoveFactorResponse> {
+        self.change::<RemoveFactor>(request).await
+    }
+
+    async fn rotate_vault(
+        &self,
+        request: Request<v1::RotateVaultRequest>,
+    ) -> Answer<v1::RotateVaultResponse> {
+        self.change::<RotateVault>(request).await
+    }
+
+    async fn add_vault_passkey(
+        &self,
+        request: Request<v1::AddVaultPasskeyRequest>,
+    ) -> Answer<v1::AddVaultPasskeyResponse> {
+        self.change::<AddVaultPasskey>(request).await
+    }
+
+    async fn put_record(
+        &self,
+        request: Request<v1::PutRecordRequest>,
+    ) -> Answer<v1::PutRecordResponse> {
+        self.change::<PutRecord>(request).await
+    }
+
+    async fn get_record(
+        &self,
+        request: Request<v1::GetRecordRequest>,
+    ) -> Answer<v1::GetRecordResponse> {
+        self.change::<GetRecord>(request).await
+    }
+
+    async fn delete_record(
+        &self,
+        request: Request<v1::DeleteRecordRequest>,
+    ) -> Answer<v1::DeleteRecordResponse> {
+        self.change::<DeleteRecord>(request).await
+    }
+
+    async fn list_records(
+        &self,
+        request: Request<v1::ListRecordsRequest>,
+    ) -> Answer<v1::ListRecordsResponse> {
+        self.change::<ListRecords>(request).await
+    }
+
+    async fn get_passkey_options(
+        &self,
+        request: Request<v1::GetPasskeyOptionsRequest>,
+    ) -> Answer<v1::GetPasskeyOptionsResponse> {
+        answer(read(&self.0, request, factors::get_passkey_options).await)
+    }
+
+    async fn list_factors(
+        &self,
+        request: Request<v1::ListFactorsRequest>,
+    ) -> Answer<v1::ListFactorsResponse> {
+        answer(read(&self.0, request, factors::list_factors).await)
+    }
+
+    async fn list_mandates(
+        &self,
+        request: Request<v1::ListMandatesRequest>,
+    ) -> Answer<v1::ListMandatesResponse> {
+        answer(read(&self.0, request, active_mandates::list_mandates).await)
     }
 
     async fn get_wallet(

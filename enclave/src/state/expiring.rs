@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::collections::btree_map::{BTreeMap, Entry};
+use std::ops::Bound;
 
 use kcs_formats::{Digest, UnixTime};
 
@@ -32,6 +33,14 @@ impl<V> Expiring<V> {
 
     pub(super) fn iter(&self) -> impl Iterator<Item = (Digest, UnixTime, &V)> {
         self.by_time.iter().filter_map(|&(until, key)| Some((key, until, self.values.get(&key)?)))
+    }
+
+    /// The time and key of each entry after `place`, in that order.
+    pub(super) fn after(
+        &self,
+        place: (UnixTime, Digest),
+    ) -> impl Iterator<Item = (UnixTime, Digest)> {
+        self.by_time.range((Bound::Excluded(place), Bound::Unbounded)).copied()
     }
 
     pub(super) fn len(&self) -> usize {

@@ -1,10 +1,12 @@
 //! The keys that a wallet holds, and how callers see them.
 
+use std::collections::BTreeMap;
+
 use kcs_formats::jose::{Jwk, PublicKey};
 use kcs_formats::text::quoted;
 use kcs_formats::{Code, Digest, Refusal, UnixTime};
 use kcs_proto::ledger::{AgentKeyAdded, RecipientAdded, StoredKey};
-use kcs_proto::v1::{self, AgentKeyState};
+use kcs_proto::v1::{self, AgentKeyState, VaultProfile};
 
 use super::Inapplicable;
 
@@ -111,13 +113,25 @@ impl Recipient {
 
 pub(crate) struct Vault {
     pub(crate) name: String,
-    /// The address of its key.
-    pub(crate) secret: Digest,
+    pub(crate) profile: VaultProfile,
+    /// The address of each version of its key, oldest first.
+    pub(crate) secrets: Vec<Digest>,
+    /// The owner's share of a PRF vault, as wrapped for each passkey, by the passkey's name.
+    pub(crate) prf_wraps: BTreeMap<String, Vec<u8>>,
     pub(super) created_at: UnixTime,
 }
 
 impl Vault {
+    pub(crate) fn version(&self) -> u32 {
+        u32::try_from(self.secrets.len()).unwrap_or(u32::MAX)
+    }
+
     pub(crate) fn view(&self) -> v1::Vault {
-        v1::Vault { name: self.name.clone(), created_at: self.created_at.0 }
+        v1::Vault {
+            name: self.name.clone(),
+            created_at: self.created_at.0,
+            profile: self.profile.into(),
+            version: self.version(),
+        }
     }
 }

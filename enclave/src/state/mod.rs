@@ -4,13 +4,16 @@
 
 mod control;
 mod expiring;
+mod factors;
 mod government;
+mod hot_records;
 mod keys;
 mod snapshot;
 mod spending;
 mod wallet;
 
 pub(crate) use control::Control;
+pub(crate) use factors::FIRST_OWNER;
 pub(crate) use government::Government;
 pub(crate) use keys::{AgentKey, Recipient, Vault};
 pub(crate) use spending::{MandateState, stored_amount};

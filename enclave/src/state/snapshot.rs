@@ -12,13 +12,14 @@ use kcs_proto::ledger::{
 };
 use prost::Message;
 
+use super::hot_records::HotRecords;
 use super::spending::Spending;
 use super::{
     AgentKey, Answer, Inapplicable, MandateState, Recipient, Shard, Vault, Wallet, WalletId,
     digest, stored_amount,
 };
 
-const VERSION: u32 = 2;
+const VERSION: u32 = 3;
 
 impl Shard {
     pub(crate) fn save(&self) -> Vec<u8> {
@@ -46,6 +47,8 @@ fn save_wallet(wallet: &Wallet) -> WalletState {
         id,
         tenant,
         owners,
+        changed_factors,
+        hot_records,
         user_id,
         frozen,
         stops,
@@ -64,14 +67,13 @@ fn save_wallet(wallet: &Wallet) -> WalletState {
         name: recipient.name.clone(),
         public_key: recipient.key().p256_point().map(Vec::from).unwrap_or_default(),
     };
-    let save_vault = |Vault { name, secret, created_at }: &Vault| VaultState {
-        created: Some(VaultCreated { name: name.clone(), secret: bytes(*secret) }),
-        created_at: created_at.0,
-    };
     WalletState {
         id: id.as_bytes().to_vec(),
         tenant: tenant.clone(),
         owners: owners.iter().copied().map(bytes).collect(),
+        factors: changed_factors.clone(),
+        hot_records_secret: hot_records.as_ref().map(|it| bytes(it.secret)).unwrap_or_default(),
+        hot_records: hot_records.iter().flat_map(|it| it.by_id.values().cloned()).collect(),
         user_id: user_id.clone(),
         frozen: *frozen,
         stops: *stops,
@@ -90,6 +92,8 @@ fn save_wallet(wallet: &Wallet) -> WalletState {
 fn load_wallet(state: WalletState) -> Result<Wallet, Inapplicable> {
     let mut wallet = Wallet {
         owners: state.owners.iter().map(|owner| digest(owner)).collect::<Result<_, _>>()?,
+        changed_factors: state.factors,
+        hot_records: Digest::from_slice(&state.hot_records_secret).map(HotRecords::new),
         user_id: state.user_id,
         frozen: state.frozen,
         stops: state.stops,
@@ -109,8 +113,15 @@ fn load_wallet(state: WalletState) -> Result<Wallet, Inapplicable> {
     for added in state.recipients {
         wallet.add_recipient(added)?;
     }
-    for VaultState { created, created_at } in state.vaults {
-        wallet.add_vault(present(created)?, UnixTime(created_at))?;
+    for VaultState { created, created_at, later_secrets } in state.vaults {
+        let created = present(created)?;
+        wallet.add_vault(created.clone(), UnixTime(created_at))?;
+        for secret in later_secrets {
+            wallet.vault_mut(&created.name)?.secrets.push(digest(&secret)?);
+        }
+    }
+    for record in state.hot_records {
+        wallet.put_record(record)?;
     }
     for Kept { key, until } in state.used_approvals {
         wallet.used_approvals.get_or_insert(digest(&key)?, UnixTime(until), ());
@@ -130,6 +141,21 @@ fn save_agent_key(key: &AgentKey) -> AgentKeyState {
     AgentKeyState { added, created_at: created_at.0, enabled: *enabled, policy_hash }
 }
 
+fn save_vault(Vault { name, profile, secrets, prf_wraps, created_at }: &Vault) -> VaultState {
+    let mut secrets = secrets.iter().copied().map(bytes);
+    let created = VaultCreated {
+        name: name.clone(),
+        secret: secrets.next().unwrap_or_default(),
+        profile: (*profile).into(),
+        prf_wraps: prf_wraps.clone(),
+    };
+    VaultState {
+        created: Some(created),
+        created_at: created_at.0,
+        later_secrets: secrets.collect(),
+    }
+}
+
 fn save_answer(request_id: Digest, answer: Answer) -> AnswerState {
     let Answer { request_hash, reply_id, reply_hash, keep_until } = answer;
     let answer = ledger::Answer {
@@ -143,10 +169,12 @@ fn save_answer(request_id: Digest, answer: Answer) -> AnswerState {
 
 fn save_spending(Spending { mandates, counters, recent, restored_at }: &Spending) -> SpendingState {
     let mandates = mandates.iter().map(|(hash, until, state)| {
-        let MandateState { holder, parent, limits: Limits { max_uses, max_total }, spent } = state;
+        let MandateState { id, holder, parent, limits: Limits { max_uses, max_total }, spent } =
+            state;
         let issued = MandateIssued {
             token_hash: bytes(hash),
             parent: parent.map(bytes).unwrap_or_default(),
+            id: id.map(Vec::from).unwrap_or_default(),
             holder: bytes(*holder),
             expires_at: until.0,
             max_uses: *max_uses,
@@ -276,12 +304,40 @@ mod tests {
             amount: amount(),
             ..Default::default()
         };
+        let factor = |name: &str, passkey| {
+            let (name, thumbprint) = (name.into(), hash(24));
+            Kind::FactorAdded(ledger::Factor { name, thumbprint, passkey, ..Default::default() })
+        };
         let changes = [
             Kind::WalletCreated(WalletCreated { user_id: "user".into(), owner: hash(1) }),
             key("made", false),
             key("imported", true),
             Kind::RecipientAdded(RecipientAdded { name: "phone".into(), public_key: point() }),
-            Kind::VaultCreated(VaultCreated { name: "vault".into(), secret: hash(5) }),
+            Kind::VaultCreated(VaultCreated {
+                name: "vault".into(),
+                secret: hash(5),
+                profile: 2,
+                ..Default::default()
+            }),
+            Kind::VaultRotated(ledger::VaultRotated {
+                name: "vault".into(),
+                secret: hash(20),
+                version: 2,
+            }),
+            factor("phone", Some(ledger::Passkey::default())),
+            factor("second", None),
+            Kind::VaultPasskeyAdded(ledger::VaultPasskeyAdded {
+                name: "vault".into(),
+                passkey: "phone".into(),
+                prf_wrap: hash(21),
+            }),
+            Kind::FactorRemoved(ledger::FactorRemoved { name: "owner".into() }),
+            Kind::HotRecordPut(ledger::HotRecordPut {
+                id: hash(22),
+                secret: hash(23),
+                ..Default::default()
+            }),
+            Kind::HotRecordDeleted(ledger::HotRecordNamed { id: hash(22) }),
             mandate(6, Vec::new()),
             mandate(7, hash(6)),
             Kind::CapabilityMinted(minted.clone()),

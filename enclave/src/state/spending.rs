@@ -7,6 +7,7 @@ use kcs_policies::Spent;
 use kcs_proto::ledger::{
     Amount, CapabilityMinted, MandateIssued, ViPaymentConfirmed, ViPaymentSigned,
 };
+use uuid::Uuid;
 
 use super::expiring::Expiring;
 use super::{Inapplicable, digest};
@@ -48,6 +49,14 @@ impl Spending {
             next = state.parent;
         }
         Ok(lineage)
+    }
+
+    /// The expiry and hash of each mandate after `place`, in that order.
+    pub(crate) fn mandates_after(
+        &self,
+        place: (UnixTime, Digest),
+    ) -> impl Iterator<Item = (UnixTime, Digest)> {
+        self.mandates.after(place)
     }
 
     /// Whether the counter named `key` has room for `amount`. A new one starts at zero, so past
@@ -116,6 +125,7 @@ impl Spending {
         spent: Counter,
     ) -> Result<(), Inapplicable> {
         let state = MandateState {
+            id: Uuid::from_slice(&issued.id).ok(),
             holder: digest(&issued.holder)?,
             parent: (!issued.parent.is_empty()).then(|| digest(&issued.parent)).transpose()?,
             limits: Limits {
@@ -195,14 +205,26 @@ impl Default for Spending {
 
 /// What the token itself cannot say about a mandate.
 pub(crate) struct MandateState {
+    /// The `jti`, which the first snapshots left out.
+    pub(crate) id: Option<Uuid>,
     /// The thumbprint of the agent's key.
     pub(crate) holder: Digest,
-    pub(super) parent: Option<Digest>,
+    pub(crate) parent: Option<Digest>,
     pub(super) limits: Limits,
     pub(super) spent: Counter,
 }
 
 impl MandateState {
+    pub(crate) fn uses_left(&self, now: UnixTime) -> Option<u64> {
+        Some(self.limits.max_uses?.saturating_sub(self.spent.uses(now)))
+    }
+
+    pub(crate) fn total_left(&self, now: UnixTime) -> Option<Money> {
+        let max = self.limits.max_total?;
+        let spent = self.spent.total(max.currency, now).try_into().unwrap_or(u64::MAX);
+        Some(Money { minor: max.minor.saturating_sub(spent), ..max })
+    }
+
     pub(crate) fn has_room_for(&self, amount: Money, now: UnixTime) -> Result<(), Refusal> {
         self.limits.iter().try_for_each(|limit| limit.check(&self.spent, amount, now))
     }

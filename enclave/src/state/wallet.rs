@@ -6,10 +6,13 @@ use std::fmt;
 use kcs_formats::counter::Counter;
 use kcs_formats::text::quoted;
 use kcs_formats::{Code, Digest, Refusal, UnixTime};
-use kcs_proto::ledger::{self, Operation, RecipientAdded, StoredKey, VaultCreated, change};
+use kcs_proto::ledger::{
+    self, Factor, HotRecordPut, Operation, RecipientAdded, StoredKey, VaultCreated, change,
+};
 use kcs_proto::v1;
 
 use super::expiring::Expiring;
+use super::hot_records::HotRecords;
 use super::spending::Spending;
 use super::{AgentKey, Inapplicable, Recipient, Vault, digest};
 
@@ -20,6 +23,8 @@ pub(crate) struct Wallet {
     pub(crate) tenant: String,
     /// Who may approve, as hashes of their identities. An erased wallet has nobody.
     pub(crate) owners: Vec<Digest>,
+    /// Those identities and the passkeys, once the first owner's is not all that there has been.
+    pub(super) changed_factors: Vec<Factor>,
     pub(crate) user_id: String,
     pub(crate) frozen: bool,
     /// How often it was frozen or had a key disabled. An approval to undo that names this count,
@@ -30,6 +35,7 @@ pub(crate) struct Wallet {
     pub(crate) vaults: BTreeMap<String, Vault>,
     /// Signs Verifiable Intent L2 for the owner. Few wallets have one.
     pub(crate) vi_user_key: Option<Box<StoredKey>>,
+    pub(crate) hot_records: Option<Box<HotRecords>>,
     pub(crate) spending: Spending,
     pub(super) created_at: UnixTime,
     pub(super) kids_by_thumbprint: BTreeMap<Digest, String>,
@@ -48,6 +54,7 @@ impl Wallet {
             id,
             tenant: tenant.to_owned(),
             owners: Vec::new(),
+            changed_factors: Vec::new(),
             user_id: String::new(),
             frozen: false,
             stops: 0,
@@ -55,6 +62,7 @@ impl Wallet {
             agent_keys: BTreeMap::new(),
             recipients: BTreeMap::new(),
             vaults: BTreeMap::new(),
+            hot_records: None,
             vi_user_key: None,
             spending: Spending::default(),
             created_at: UnixTime::default(),
@@ -70,9 +78,15 @@ impl Wallet {
 
     /// The addresses of all its keys.
     pub(crate) fn secrets(&self) -> impl Iterator<Item = Digest> {
-        let vaults = self.vaults.values().map(|vault| vault.secret);
+        let vaults = self.vaults.values().flat_map(|vault| vault.secrets.iter().copied());
+        let records = self.hot_records.iter().map(|records| records.secret);
         let user_key = self.vi_user_key.as_ref().and_then(|key| Digest::from_slice(&key.secret));
-        self.agent_keys.values().filter_map(AgentKey::secret).chain(vaults).chain(user_key)
+        self.agent_keys
+            .values()
+            .filter_map(AgentKey::secret)
+            .chain(vaults)
+            .chain(records)
+            .chain(user_key)
     }
 
     pub(crate) fn keys_under_quota(&self) -> usize {
@@ -122,6 +136,7 @@ impl Wallet {
         self.spending.sweep(now);
         self.used_approvals.sweep(now);
         self.answers.sweep(now);
+        self.hot_records.iter_mut().for_each(|records| records.sweep(now));
     }
 
     /// Backups hold no replies, and cannot know what was spent after them.
@@ -144,6 +159,7 @@ impl Wallet {
             None => Vec::new(),
         };
         for approval in operation.approvals {
+            self.count_signature(&approval);
             for id in approval.ids {
                 self.used_approvals.get_or_insert(digest(&id)?, UnixTime(approval.keep_until), ());
             }
@@ -169,9 +185,24 @@ impl Wallet {
         created: VaultCreated,
         created_at: UnixTime,
     ) -> Result<(), Inapplicable> {
-        let vault = Vault { secret: digest(&created.secret)?, name: created.name, created_at };
+        let vault = Vault {
+            name: created.name,
+            profile: created.profile.try_into().map_err(|_| Inapplicable)?,
+            secrets: vec![digest(&created.secret)?],
+            prf_wraps: created.prf_wraps,
+            created_at,
+        };
         self.vaults.insert(vault.name.clone(), vault);
         Ok(())
+    }
+
+    pub(super) fn vault_mut(&mut self, name: &str) -> Result<&mut Vault, Inapplicable> {
+        self.vaults.get_mut(name).ok_or(Inapplicable)
+    }
+
+    pub(super) fn put_record(&mut self, record: HotRecordPut) -> Result<(), Inapplicable> {
+        let secret = digest(&record.secret)?;
+        self.hot_records.get_or_insert_with(|| HotRecords::new(secret)).put(record)
     }
 
     pub(super) fn add_answer(
@@ -220,7 +251,17 @@ impl Wallet {
                 self.recipients.remove(&removed.name).ok_or(Inapplicable)?;
             }
             Kind::VaultCreated(created) => self.add_vault(created, now)?,
-            Kind::VaultUnlocked(_) => {}
+            Kind::VaultRotated(it) => self.vault_mut(&it.name)?.secrets.push(digest(&it.secret)?),
+            Kind::VaultPasskeyAdded(added) => {
+                self.vault_mut(&added.name)?.prf_wraps.insert(added.passkey, added.prf_wrap);
+            }
+            Kind::VaultUnlocked(_) | Kind::HotRecordRead(_) => {}
+            Kind::FactorAdded(factor) => self.add_factor(factor)?,
+            Kind::FactorRemoved(removed) => self.remove_factor(&removed.name)?,
+            Kind::HotRecordPut(record) => self.put_record(record)?,
+            Kind::HotRecordDeleted(named) => {
+                self.hot_records.as_mut().ok_or(Inapplicable)?.by_id.remove(&digest(&named.id)?);
+            }
             Kind::MandateIssued(issued) => {
                 self.spending.add_mandate(issued, Counter::lifetime())?
             }
@@ -245,6 +286,7 @@ impl Wallet {
         self.vaults.clear();
         self.recipients.clear();
         self.owners.clear();
+        (self.changed_factors, self.hot_records) = (Vec::new(), None);
         self.user_id.clear();
         (self.answers, self.frozen) = (Expiring::default(), false);
         secrets

@@ -28,6 +28,10 @@ pub(super) fn joined(mut first: Value, second: Value) -> Value {
 fn operation(operation: Operation) -> Value {
     let levels: Vec<_> =
         operation.approvals.iter().map(|it| format!("AAIF-PoHP-{}", it.level)).collect();
+    let approvers = operation.approvals.iter().map(|it| {
+        let origin = it.passkey.as_ref().map(|used| &used.origin);
+        json!({"factor": Some(&it.factor).filter(|name| !name.is_empty()), "passkey_origin": origin})
+    });
     let common = json!({
         "type": "call",
         "action": operation.action,
@@ -36,6 +40,7 @@ fn operation(operation: Operation) -> Value {
         "policy_hash": hash(&operation.policy_hash),
         "rule": operation.rule,
         "approvals": levels,
+    "approvers": approvers.collect::<Vec<_>>(),
     });
     joined(common, operation.change.and_then(|it| it.kind).map(change).unwrap_or_default())
 }
@@ -54,7 +59,21 @@ fn change(change: change::Kind) -> Value {
             json!({"recipient": it.name, "thumbprint": thumbprint(&it.public_key)})
         }
         Kind::RecipientRemoved(it) => json!({"recipient": it.name}),
-        Kind::VaultCreated(it) => json!({"vault": it.name}),
+        Kind::FactorAdded(it) => json!({
+            "factor": it.name,
+            "person": it.person,
+            "passkey": it.passkey.map(|passkey| {
+                json!({"thumbprint": base64url::encode(it.thumbprint), "origin": passkey.origin})
+            }),
+        }),
+        Kind::FactorRemoved(it) => json!({"factor": it.name}),
+        Kind::HotRecordPut(it) => json!({"record_id": hash(&it.id)}),
+        Kind::HotRecordRead(it) | Kind::HotRecordDeleted(it) => json!({"record_id": hash(&it.id)}),
+        Kind::VaultCreated(it) => {
+            json!({"vault": it.name, "profile": it.profile().discovery_name()})
+        }
+        Kind::VaultRotated(it) => json!({"vault": it.name, "version": it.version}),
+        Kind::VaultPasskeyAdded(it) => json!({"vault": it.name, "factor": it.passkey}),
         Kind::VaultUnlocked(it) => json!({"vault": it.name, "recipient": it.recipient}),
         Kind::MandateIssued(it) => json!({
             "jti": jti(&it.id),

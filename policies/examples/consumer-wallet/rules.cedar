@@ -1,8 +1,8 @@
 // Amounts are in cents. Whatever no rule permits is denied, such as importing
 // an agent key.
 
-// Keys and vaults can be made, keys withdrawn and the wallet frozen, without
-// asking the owner.
+// Keys and vaults can be made, keys rotated or withdrawn, records kept and the
+// wallet frozen, without asking the owner.
 @id("housekeeping")
 permit (
     principal,
@@ -11,6 +11,8 @@ permit (
         Action::"DisableAgentKey",
         Action::"DestroyAgentKey",
         Action::"CreateVault",
+        Action::"RotateVault",
+        Action::"HotWallet",
         Action::"FreezeWallet"
     ],
     resource

@@ -24,6 +24,9 @@ pub(super) fn build(request: &Request<'_>, merchants: &Merchants) -> Result<Cont
             add_vi(&mut context, facts, merchants)?;
             add_purchase(&mut context, facts, merchants)?;
         }
+        Operation::PutRecord | Operation::GetRecord | Operation::DeleteRecord => {
+            context.required("record", facts.record)?;
+        }
         _ => {}
     }
     Context::from_pairs(context.0).map_err(|_| "the facts do not form a context".to_owned())

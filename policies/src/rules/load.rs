@@ -85,16 +85,21 @@ fn parse(source: Source<'_>) -> Result<Vec<(Policy, Place<'_>)>, Error> {
 pub(super) struct Rule<'a> {
     /// Its Cedar id is its `@id`.
     pub(super) policy: Policy,
-    pub(super) step_up: Option<Level>,
+    /// The level, and the number of approvers.
+    pub(super) step_up: Option<(Level, u8)>,
     pub(super) place: Place<'a>,
 }
 
 impl<'a> Rule<'a> {
     fn new(policy: &Policy, place: Place<'a>) -> Result<Self, Error> {
         let mut annotations = policy.annotations().map(|(name, _)| name);
-        if let Some(name) = annotations.find(|name| !matches!(*name, "id" | "step_up")) {
+        if let Some(name) =
+            annotations.find(|name| !matches!(*name, "id" | "step_up" | "approvers"))
+        {
             let error = place.error(format!("unknown annotation @{name}"));
-            return Err(error.with_hint("a rule has @id, and a permit may have @step_up"));
+            return Err(
+                error.with_hint("a rule has @id, and a permit may have @step_up and @approvers")
+            );
         }
 
         let id = match policy.annotation("id") {
@@ -110,7 +115,15 @@ impl<'a> Rule<'a> {
             Effect::Permit => Level::from_name(name)
                 .ok_or_else(|| place.error(format!("@step_up must name {LEVEL_NAMES}"))),
         });
-        Ok(Self { policy: policy.new_id(id), step_up: step_up.transpose()?, place })
+        let level = step_up.transpose()?;
+        let approvers = match policy.annotation("approvers").map(str::parse) {
+            None => Ok(1),
+            Some(_) if level.is_none() => Err("@approvers needs @step_up on the same rule"),
+            Some(Ok(count @ 1..=8)) => Ok(count),
+            Some(_) => Err("@approvers must be from \"1\" to \"8\""),
+        };
+        let approvers = approvers.map_err(|cause| place.error(cause))?;
+        Ok(Self { policy: policy.new_id(id), step_up: level.map(|it| (it, approvers)), place })
     }
 
     fn validate(&self, schema: &Schema) -> Result<(), Error> {

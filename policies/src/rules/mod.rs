@@ -33,6 +33,8 @@ pub enum Decision {
         rule: String,
         /// The level that the approval needs. It is never below the bundle's `min_level`.
         level: Level,
+        /// How many different people must approve: the most that any matching rule asks for.
+        approvers: u8,
     },
     /// No approval can allow it. The refusal's rule is an `@id`, or `no_permit`.
     Deny(Refusal),
@@ -44,7 +46,8 @@ pub(crate) struct Rules {
     authorizer: Authorizer,
     /// Cedar tries every rule that it is given, so each operation has only those that cover it.
     by_operation: HashMap<Operation, PolicySet>,
-    step_ups: HashMap<PolicyId, Level>,
+    /// The level, and the number of approvers.
+    step_ups: HashMap<PolicyId, (Level, u8)>,
     min_level: Level,
 }
 
@@ -54,7 +57,7 @@ impl Rules {
         let mut by_operation = HashMap::<_, PolicySet>::new();
         let mut step_ups = HashMap::new();
         for Rule { policy, step_up, place } in load::read_all(reader, &schema)? {
-            step_ups.extend(step_up.map(|level| (policy.id().clone(), level)));
+            step_ups.extend(step_up.map(|demand| (policy.id().clone(), demand)));
             for &operation in Operation::ALL {
                 if schema.covers(&policy, operation) {
                     let policies = by_operation.entry(operation).or_default();
@@ -63,6 +66,11 @@ impl Rules {
             }
         }
         Ok(Self { schema, authorizer: Authorizer::new(), by_operation, step_ups, min_level })
+    }
+
+    pub(crate) fn strictest_step_up(&self) -> (Level, u8) {
+        let stricter = |a: (Level, u8), b: &(Level, u8)| (a.0.max(b.0), a.1.max(b.1));
+        self.step_ups.values().fold((self.min_level, 1), stricter)
     }
 
     pub(crate) fn decide(&self, request: &Request<'_>, merchants: &Merchants) -> Decision {
@@ -93,8 +101,9 @@ impl Rules {
             return deny(request, rule, &format!("rule \"{rule}\" could not be evaluated"));
         }
 
-        let matched = response.diagnostics().reason();
-        let strictest = matched.map(|id| (self.step_ups.get(id), Reverse(name(id)))).max();
+        let matched = || response.diagnostics().reason().map(|id| (self.step_ups.get(id), id));
+        let approvers = matched().filter_map(|(step_up, _)| Some(step_up?.1)).max().unwrap_or(1);
+        let strictest = matched().map(|(step_up, id)| (step_up, Reverse(name(id)))).max();
         let Some((step_up, Reverse(rule))) = strictest else {
             return no_permit(request);
         };
@@ -102,9 +111,11 @@ impl Rules {
             (cedar_policy::Decision::Deny, _) => {
                 deny(request, rule, &format!("rule \"{rule}\" forbids it"))
             }
-            (cedar_policy::Decision::Allow, Some(&level)) => {
-                Decision::StepUp { rule: rule.to_owned(), level: level.max(self.min_level) }
-            }
+            (cedar_policy::Decision::Allow, Some(&(level, _))) => Decision::StepUp {
+                rule: rule.to_owned(),
+                level: level.max(self.min_level),
+                approvers,
+            },
             (cedar_policy::Decision::Allow, None) => Decision::Allow { rule: rule.to_owned() },
         }
     }

@@ -124,6 +124,7 @@ mod tests {
                     key_imported: has(7).then_some(false),
                     spent: has(8).then(Spent::default),
                     payee: has(9).then_some("shop"),
+                    record: has(9).then_some("record"),
                 };
                 let request = Request { tenant: "t", caller: "c", wallet: "w", operation, facts };
                 if let Ok(context) = context::build(&request, &table) {

@@ -136,6 +136,7 @@ fn rules_see_every_fact() {
     let bundle = bundle(&[("rules.cedar", rules), ("policy.toml", settings)]);
     let facts = Facts {
         protocol: None,
+        record: None,
         amount: money("EUR", 7),
         total: money("EUR", 8),
         max_uses: Some(9),

@@ -6,6 +6,7 @@ mod decisions;
 mod examples;
 mod files;
 mod operators;
+mod passkeys;
 mod rules;
 mod settings;
 mod support;

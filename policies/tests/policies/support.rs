@@ -58,7 +58,7 @@ pub(crate) fn request(operation: Operation) -> Request<'static> {
 pub(crate) fn outcome(bundle: &Bundle, request: &Request<'_>) -> String {
     match bundle.decide(request) {
         Decision::Allow { rule } => format!("allow {rule}"),
-        Decision::StepUp { rule, level } => format!("{level} {rule}"),
+        Decision::StepUp { rule, level, .. } => format!("{level} {rule}"),
         Decision::Deny(refusal) => {
             assert_eq!(refusal.code(), Code::PolicyDenied);
             format!("deny {}", refusal.rule())

@@ -76,6 +76,7 @@ pub(super) struct Case {
     pub(super) rule: Option<String>,
     #[serde(default, deserialize_with = "level")]
     pub(super) level: Option<Level>,
+    pub(super) approvers: Option<u8>,
 
     #[serde(deserialize_with = "operation")]
     action: Operation,
@@ -95,6 +96,7 @@ pub(super) struct Case {
     delegation_depth: Option<u32>,
     key_imported: Option<bool>,
     spent: Option<Spending>,
+    record: Option<String>,
 }
 
 impl Case {
@@ -119,6 +121,7 @@ impl Case {
             agent: self.agent.as_deref().or(is_pwma.then_some("agent")),
             delegation_depth: self.delegation_depth.or(Some(0)),
             key_imported: self.key_imported.or(Some(false)),
+            record: self.record.as_deref().or(Some("record")),
             spent: Some(Spent { day: day.into(), week: week.into(), month: month.into() }),
         };
         let wallet = self.wallet.as_deref().unwrap_or("wallet");
@@ -137,7 +140,9 @@ impl Case {
         let vi = self.action == Operation::SignViPayment;
         let capability = self.action == Operation::MintCapability;
         let (pwma, purchase) = (mandate || capability, capability || vi);
+        let record = [Operation::PutRecord, Operation::GetRecord, Operation::DeleteRecord];
         let facts = [
+            ("record", self.record.is_some(), record.contains(&self.action)),
             ("amount", self.amount.is_some(), pwma || vi),
             ("protocol", self.protocol.is_some(), mandate),
             ("total", self.total.is_some(), mandate),
@@ -163,6 +168,8 @@ impl Case {
             Err("protocol must be pwma or vi".to_owned())
         } else if self.level.is_some() && self.expect != Verdict::StepUp {
             Err("level goes only with expect = \"step-up\"".to_owned())
+        } else if self.approvers.is_some() && self.expect != Verdict::StepUp {
+            Err("approvers goes only with expect = \"step-up\"".to_owned())
         } else {
             Ok(())
         }

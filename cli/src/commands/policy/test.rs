@@ -20,17 +20,23 @@ pub(super) fn run(bundle: &Bundle, path: &Path, options: &Options) -> Result<Out
             lines.push(format!("ok      {name}: {found}"));
         } else {
             lines.push(format!("FAILED  {name}: {found}"));
-            let (file, expected) =
-                (path.display(), in_words(case.expect, case.level, case.rule.as_deref()));
+            let (file, expected) = (
+                path.display(),
+                in_words(case.expect, case.level, case.approvers, case.rule.as_deref()),
+            );
             failures.push(format!("{file}:{line}: {name:?} expects {expected}, and gets {found}"));
         }
-        results.push(json!({
+        let mut result = json!({
             "name": name,
             "decision": outcome.verdict.as_str(),
             "rule": outcome.rule,
             "level": outcome.level.map(|level| level.to_string()),
             "always_steps_up": outcome.always_steps_up,
-        }));
+        });
+        if let (Some(members), Some(count @ 2..)) = (result.as_object_mut(), outcome.approvers) {
+            members.insert("approvers".into(), count.into());
+        }
+        results.push(result);
     }
     let output = Output::prose(json!({"cases": results}), &lines);
     if failures.is_empty() {
@@ -47,13 +53,14 @@ struct Outcome {
     verdict: Verdict,
     rule: String,
     level: Option<Level>,
+    approvers: Option<u8>,
     always_steps_up: bool,
 }
 
 impl Outcome {
     fn of(bundle: &Bundle, request: &Request<'_>) -> Self {
         let (settings, always_steps_up) = (bundle.settings(), always_steps_up(request));
-        let (verdict, rule, level) = match bundle.decide(request) {
+        let (verdict, rule, step_up) = match bundle.decide(request) {
             _ if request.operation == Operation::ImportAgentKey && !settings.allow_key_import => {
                 (Verdict::Deny, "allow_key_import".to_owned(), None)
             }
@@ -61,23 +68,38 @@ impl Outcome {
                 (Verdict::Deny, "allow_user_keys".to_owned(), None)
             }
             Decision::Deny(refusal) => (Verdict::Deny, refusal.rule().to_owned(), None),
-            Decision::StepUp { rule, level } => (Verdict::StepUp, rule, Some(level)),
+            Decision::StepUp { rule, level, approvers } => {
+                (Verdict::StepUp, rule, Some((level, approvers)))
+            }
             Decision::Allow { rule } if always_steps_up => {
-                (Verdict::StepUp, rule, Some(settings.min_level))
+                (Verdict::StepUp, rule, Some((settings.min_level, 1)))
             }
             Decision::Allow { rule } => (Verdict::Allow, rule, None),
         };
-        Self { verdict, rule, level, always_steps_up }
+        let (strictest, most) = bundle.strictest_step_up(request.tenant);
+        let (level, approvers) = match (request.operation, step_up) {
+            (Operation::AddFactor | Operation::RemoveFactor, Some((level, _))) => {
+                (Some(level.max(strictest)), Some(most))
+            }
+            _ => step_up.unzip(),
+        };
+        Self { verdict, rule, level, approvers, always_steps_up }
     }
 
     fn meets(&self, case: &Case) -> bool {
         self.verdict == case.expect
             && case.rule.as_ref().is_none_or(|rule| *rule == self.rule)
             && case.level.is_none_or(|level| Some(level) == self.level)
+            && case.approvers.is_none_or(|count| Some(count) == self.approvers)
     }
 
     fn in_words(&self) -> String {
-        let words = in_words(self.verdict, self.level, Some(&self.rule));
+        let words = in_words(
+            self.verdict,
+            self.level,
+            self.approvers.filter(|&count| count > 1),
+            Some(&self.rule),
+        );
         match self.verdict {
             Verdict::StepUp if self.always_steps_up => words + " (no rule can waive this step-up)",
             _ => words,
@@ -95,15 +117,22 @@ fn always_steps_up(request: &Request<'_>) -> bool {
 
     match request.operation {
         CreateWallet | ThawWallet | EraseWallet | AddRecipient | RemoveRecipient
-        | EnableAgentKey | UnlockVault => true,
+        | EnableAgentKey | UnlockVault | AddFactor | RemoveFactor | AddVaultPasskey => true,
         IssueMandate => request.facts.delegation_depth == Some(0),
         FreezeWallet | CreateAgentKey | ImportAgentKey | DisableAgentKey | DestroyAgentKey
-        | CreateVault | MintCapability | SignViPayment | CreateViUserKey => false,
+        | CreateVault | RotateVault | PutRecord | GetRecord | DeleteRecord | ListRecords
+        | MintCapability | SignViPayment | CreateViUserKey => false,
     }
 }
 
-fn in_words(verdict: Verdict, level: Option<Level>, rule: Option<&str>) -> String {
+fn in_words(
+    verdict: Verdict,
+    level: Option<Level>,
+    approvers: Option<u8>,
+    rule: Option<&str>,
+) -> String {
     let level = level.map(|level| format!(" at {level}")).unwrap_or_default();
     let rule = rule.map(|rule| format!(" by rule {rule:?}")).unwrap_or_default();
-    format!("{}{level}{rule}", verdict.as_str())
+    let approvers = approvers.map(|count| format!(" from {count} of the wallet's people"));
+    format!("{}{level}{}{rule}", verdict.as_str(), approvers.unwrap_or_default())
 }

@@ -27,6 +27,10 @@ pub(super) fn describe(files: &Files, terms: &mut Terms) -> Result<(), Failure> 
                     let kind = Kind::Demand(level.number().into());
                     terms.add(format!("{name}'s step-up"), level, kind);
                 }
+                let approvers = rule.annotation("approvers").and_then(|count| count.parse().ok());
+                if let Some(count @ 2..) = approvers {
+                    terms.add(format!("{name}'s number of approvers"), count, Kind::Demand(count));
+                }
             }
         }
         Ok(())

@@ -4,7 +4,7 @@ use kcs_formats::Digest;
 use kcs_formats::happ::Provider;
 use kcs_formats::jose::Jwk;
 use kcs_formats::vi::TrustedIssuer;
-use kcs_policies::{Caller, Quotas, Tenant};
+use kcs_policies::{Caller, Passkeys, Quotas, Tenant};
 
 use super::terms::{Kind, Section, Terms};
 
@@ -17,6 +17,7 @@ pub(super) fn describe(tenant: &Tenant, terms: &mut Terms) {
         caller_ca,
         callers,
         approval_providers,
+        passkeys,
         vi_issuers,
         revoked_keys,
         quotas,
@@ -41,6 +42,7 @@ pub(super) fn describe(tenant: &Tenant, terms: &mut Terms) {
         terms.add(format!("revocation of key {}", hex::encode(key.0)), "", Kind::Restriction);
     }
     approval_providers.iter().for_each(|provider| describe_provider(provider, terms));
+    passkeys.iter().for_each(|passkeys| describe_passkeys(passkeys, terms));
     vi_issuers.iter().for_each(|issuer| describe_vi_issuer(issuer, terms));
 
     let Quotas { calls_per_second, wallets, agent_keys_per_wallet, mandates_per_wallet } = *quotas;
@@ -56,6 +58,20 @@ fn describe_provider(provider: &Provider, terms: &mut Section<'_>) {
     terms.add(&name, format!("typ {typ:?}, signing_view {}", signing_view.as_str()), Kind::Grant);
     terms.add(format!("{name}'s max_level"), max_level, Kind::Ceiling(max_level.number().into()));
     keys.keys().iter().for_each(|key| terms.grant(format!("{name}'s {}", key_in_words(key))));
+}
+
+fn describe_passkeys(passkeys: &Passkeys, terms: &mut Section<'_>) {
+    let Passkeys { rp_id, level, trusted_origins, cap } = passkeys;
+    terms.add("approval by passkey", format!("rp_id {rp_id}"), Kind::Grant);
+    terms.add("the level that a passkey counts as", level, Kind::Ceiling(level.number().into()));
+    for origin in trusted_origins {
+        terms.grant(format!("trust in the page at {origin} to show what a passkey signs"));
+    }
+    for cap in cap {
+        let name = format!("passkey approvals in {} from any other origin", cap.currency);
+        terms.add(format!("the cap on {name}"), cap, Kind::Ceiling(cap.minor));
+        terms.grant(name);
+    }
 }
 
 /// Entries may overlap, and a credential needs only one, so each key's trust is a term by itself.

@@ -1,0 +1,89 @@
+//! Who approves for a wallet, and with what.
+
+use std::borrow::Cow;
+use std::collections::BTreeSet;
+
+use kcs_formats::text::quoted;
+use kcs_formats::{Code, Refusal, base64url};
+use kcs_proto::ledger::{Factor, UsedApproval};
+use kcs_proto::v1;
+
+use super::{Inapplicable, Wallet, digest};
+
+/// The name of a wallet's first factor, and of the person who has it.
+pub(crate) const FIRST_OWNER: &str = "owner";
+
+impl Wallet {
+    /// Oldest first.
+    pub(crate) fn factors(&self) -> Cow<'_, [Factor]> {
+        match self.owners.as_slice() {
+            [first] if self.changed_factors.is_empty() => Cow::Owned(vec![Factor {
+                name: FIRST_OWNER.to_owned(),
+                person: FIRST_OWNER.to_owned(),
+                thumbprint: first.0.to_vec(),
+                created_at: self.created_at.0,
+                passkey: None,
+            }]),
+            _ => Cow::Borrowed(&self.changed_factors),
+        }
+    }
+
+    pub(crate) fn factor(&self, name: &str) -> Result<Factor, Refusal> {
+        self.factors().iter().find(|factor| factor.name == name).cloned().ok_or_else(|| {
+            let message = format!("the wallet has no factor {}", quoted(name));
+            Refusal::new(Code::NotFound, "factor", message)
+        })
+    }
+
+    pub(crate) fn people(&self) -> BTreeSet<String> {
+        self.factors().iter().map(|factor| factor.person.clone()).collect()
+    }
+
+    pub(crate) fn view_factor(&self, factor: &Factor) -> v1::Factor {
+        let wraps = self.vaults.values().filter_map(|vault| {
+            Some((vault.name.clone(), vault.prf_wraps.get(&factor.name)?.clone()))
+        });
+        v1::Factor {
+            name: factor.name.clone(),
+            person: factor.person.clone(),
+            thumbprint: base64url::encode(&factor.thumbprint),
+            created_at: factor.created_at,
+            passkey: factor.passkey.as_ref().map(|passkey| v1::Passkey {
+                credential_id: passkey.credential_id.clone(),
+                origin: passkey.origin.clone(),
+                backup_eligible: passkey.backup_eligible,
+                prf_wraps: wraps.collect(),
+            }),
+        }
+    }
+
+    pub(super) fn add_factor(&mut self, factor: Factor) -> Result<(), Inapplicable> {
+        self.change_factors(|factors| factors.push(factor))
+    }
+
+    pub(super) fn remove_factor(&mut self, name: &str) -> Result<(), Inapplicable> {
+        self.vaults.values_mut().for_each(|vault| _ = vault.prf_wraps.remove(name));
+        self.change_factors(|factors| factors.retain(|factor| factor.name != name))
+    }
+
+    /// The passkey may be gone, since it can approve its own removal.
+    pub(super) fn count_signature(&mut self, approval: &UsedApproval) {
+        let factor = self.changed_factors.iter_mut().find(|it| it.name == approval.factor);
+        let passkey = factor.and_then(|factor| factor.passkey.as_mut());
+        if let Some((passkey, used)) = passkey.zip(approval.passkey.as_ref()) {
+            passkey.sign_count = passkey.sign_count.max(used.sign_count);
+        }
+    }
+
+    fn change_factors(
+        &mut self,
+        change: impl FnOnce(&mut Vec<Factor>),
+    ) -> Result<(), Inapplicable> {
+        let mut factors = self.factors().into_owned();
+        change(&mut factors);
+        let identities = factors.iter().filter(|factor| factor.passkey.is_none());
+        self.owners = identities.map(|it| digest(&it.thumbprint)).collect::<Result<_, _>>()?;
+        self.changed_factors = factors;
+        Ok(())
+    }
+}

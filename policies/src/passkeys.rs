@@ -1,0 +1,100 @@
+//! A tenant's `[passkeys]` table.
+
+use std::collections::BTreeMap;
+
+use kcs_formats::happ::Level;
+use kcs_formats::{Currency, Money, base64url};
+use rustls_pki_types::DnsName;
+use serde::Deserialize;
+use toml::Spanned;
+
+use crate::Error;
+use crate::settings::LEVEL_NAMES;
+use crate::source::Source;
+
+/// What a tenant's passkeys may approve, and from where.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Passkeys {
+    /// The WebAuthn RP ID.
+    pub rp_id: String,
+    /// The level that an assertion counts as.
+    pub level: Level,
+    /// The approval pages that are out of the wallet server's and the host's hands.
+    pub trusted_origins: Vec<String>,
+    /// From any other origin, a passkey approves only amounts below one of these.
+    pub cap: Vec<Money>,
+}
+
+impl Passkeys {
+    /// Whether the page at `origin` can be relied on to show what it has signed.
+    pub fn trusts(&self, origin: &str) -> bool {
+        self.trusted_origins.iter().any(|trusted| trusted == origin)
+    }
+
+    /// The cap in `currency`, if there is one.
+    pub fn cap_in(&self, currency: Currency) -> Option<Money> {
+        self.cap.iter().copied().find(|cap| cap.currency == currency)
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [passkeys] table")]
+pub(crate) struct PasskeysTable {
+    rp_id: Spanned<String>,
+    level: Spanned<String>,
+    #[serde(default)]
+    trusted_origins: Vec<Spanned<String>>,
+    #[serde(default)]
+    cap: BTreeMap<Spanned<String>, Spanned<i64>>,
+}
+
+impl PasskeysTable {
+    pub(crate) fn passkeys(&self, source: Source<'_>) -> Result<Passkeys, Error> {
+        let rp_id_rule = "rp_id must be a DNS name in lower case, with no scheme or port";
+        let level_rule = format!("level must be {LEVEL_NAMES}");
+        let origin_rule = "an origin must be as a browser writes it: https://host or \
+                           https://host:port in lower case, with no final slash and no :443";
+        let origins =
+            self.trusted_origins.iter().map(|it| source.string(it, origin_rule, is_origin));
+        let cap = self.cap.iter().map(|(currency, minor)| {
+            let currency_rule = "a cap's currency must be three upper-case letters";
+            let minor_rule = "a cap must be a positive number of minor units";
+            Ok(Money {
+                currency: source.convert(currency, currency_rule, |it| Currency::from_upper(it))?,
+                minor: source.convert(minor, minor_rule, |&it| {
+                    u64::try_from(it).ok().filter(|&it| it > 0)
+                })?,
+            })
+        });
+        Ok(Passkeys {
+            rp_id: source.string(&self.rp_id, rp_id_rule, is_host)?,
+            level: source.convert(&self.level, level_rule, |name| Level::from_name(name))?,
+            trusted_origins: origins.collect::<Result<_, _>>()?,
+            cap: cap.collect::<Result<_, Error>>()?,
+        })
+    }
+}
+
+/// Origins are compared exactly, so one that no client would write could never match.
+fn is_origin(origin: &str) -> bool {
+    if let Some(hash) = origin.strip_prefix("android:apk-key-hash:") {
+        return base64url::decode(hash).is_some_and(|hash| !hash.is_empty());
+    }
+    let Some((scheme, authority)) = origin.split_once("://") else { return false };
+    let (host, port) = authority.split_once(':').map_or((authority, None), |(a, b)| (a, Some(b)));
+    let default_port = match (scheme, host) {
+        ("https", _) => 443,
+        ("http", "localhost") => 80,
+        _ => return false,
+    };
+    let is_port = |text: &str| {
+        text.parse::<u16>().is_ok_and(|it| it != default_port && it.to_string() == text)
+    };
+    is_host(host) && port.is_none_or(is_port)
+}
+
+fn is_host(name: &str) -> bool {
+    DnsName::try_from(name).is_ok()
+        && !name.ends_with('.')
+        && !name.bytes().any(|byte| byte.is_ascii_uppercase())
+}

@@ -1,0 +1,229 @@
+//! Vault profiles, rotation and containers.
+
+use std::fs;
+
+use aws_lc_rs::{aead, hkdf};
+use hpke::aead::AesGcm256;
+use hpke::kdf::HkdfSha256;
+use hpke::kem::DhP256HkdfSha256 as P256;
+use hpke::{Deserializable, Kem, OpModeR};
+use kcs_client::v1::{self, VaultProfile};
+use kcs_client::{Code, PrfOutput, RecipientKey};
+use kcs_formats::base64url;
+use kcs_simulator::Authenticator;
+
+use super::harness::*;
+use super::passkey_harness::*;
+use crate::support::dev::Dev;
+
+#[tokio::test]
+async fn happ_release_takes_only_a_happ_credential_and_its_twin_takes_a_passkey() {
+    let mut service = Service::start().await;
+    let passkey = &mut service.passkey("phone").await;
+    done(service.wallet.create_vault("happ")).await;
+    done(service.wallet.create_vault_as("twin", VaultProfile::PasskeyRelease)).await;
+    service.restart(&[]).await;
+    let unlock = |name| service.wallet.unlock_vault(name, DEV);
+    assert_eq!(challenged(unlock("happ")).await.passkey_options, "");
+    refused(
+        touched(passkey, TRUSTED, unlock("happ")).await,
+        Code::ApprovalRejected,
+        "happ_required",
+    )
+    .await;
+
+    let by_passkey = done(touched(passkey, TRUSTED, unlock("twin")).await).await;
+    let by_happ = service.approved(unlock("twin")).await;
+    let open = |sealed| recipient(&service).open(sealed).unwrap();
+    assert_eq!(open(&by_passkey), open(&by_happ));
+}
+
+#[tokio::test]
+async fn all_that_the_service_holds_of_a_prf_vault_does_not_open_it() {
+    let service = Service::start().await;
+    let (wallet, passkey) = (&service.wallet, &mut service.passkey("phone").await);
+    let output = prf(&service, passkey);
+    done(wallet.create_prf_vault("", "phone", &output.first_wrap().unwrap())).await;
+    let options = parse(&challenged(wallet.unlock_vault("", DEV)).await.passkey_options);
+    let input = format!("kcs.v1 vault prf\n{}\ndefault", service.wallet_id());
+    assert_eq!(options["extensions"]["prf"]["eval"]["first"], base64url::encode(input));
+
+    let sealed = done(touched(passkey, TRUSTED, wallet.unlock_vault("", DEV)).await).await;
+    let keys = recipient(&service).open_vault(&sealed, Some(&output)).unwrap();
+    let container = keys.encrypt(b"a credential").unwrap();
+    assert_eq!(open_container(&container, keys.expose().next().unwrap()).unwrap(), b"a credential");
+    let held = open_hpke(&service, &sealed, "prf\n").unwrap();
+    assert_eq!((held.len(), open_container(&container, &held)), (32, None));
+
+    refusal(recipient(&service).open(&sealed), Code::Malformed, "prf");
+    let stranger = prf(&service, &new_passkey());
+    refusal(
+        recipient(&service).open_vault(&sealed, Some(&stranger)),
+        Code::CredentialInvalid,
+        "prf",
+    );
+    let passed_off = v1::SealedVaultKey { prf_wraps: Vec::new(), ..sealed };
+    assert!(recipient(&service).open(&passed_off).is_err());
+}
+
+#[tokio::test]
+async fn a_prf_vault_outlives_a_passkey_only_if_it_has_another() {
+    let service = Service::start().await;
+    let (wallet, recipient) = (&service.wallet, recipient(&service));
+    let phone = prf(&service, &service.passkey("phone").await);
+    let spare = prf(&service, &service.passkey("spare").await);
+    let first = phone.first_wrap().unwrap();
+    done(wallet.create_prf_vault("", "phone", &first)).await;
+    let unlock = || service.approved(wallet.unlock_vault("", DEV));
+    let container =
+        recipient.open_vault(&unlock().await, Some(&phone)).unwrap().encrypt(b"old").unwrap();
+
+    let wrap = phone.wrap_for(&spare, &[first]).unwrap();
+    service.approved(wallet.add_vault_passkey("", "spare", &wrap)).await;
+    refused(wallet.add_vault_passkey("", "spare", &[0; 40]), Code::AlreadyExists, "passkey").await;
+    assert!(!challenged(wallet.remove_factor("phone")).await.intent.contains("will be lost"));
+    service.approved(wallet.remove_factor("phone")).await;
+    done(wallet.rotate_vault("")).await;
+    let sealed = unlock().await;
+    assert_eq!(
+        *recipient.open_vault(&sealed, Some(&spare)).unwrap().decrypt(&container).unwrap(),
+        b"old"
+    );
+    refusal(recipient.open_vault(&sealed, Some(&phone)), Code::CredentialInvalid, "prf");
+
+    let warning = challenged(wallet.remove_factor("spare")).await.intent;
+    assert!(warning.contains("No other passkey opens vault default."), "{warning}");
+    service.approved(wallet.remove_factor("spare")).await;
+    refused(wallet.unlock_vault("", DEV), Code::NotFound, "passkey").await;
+}
+
+#[tokio::test]
+async fn a_vault_is_made_only_as_its_profile_says() {
+    let service = Service::start().await;
+    let wallet = &service.wallet;
+    service.passkey("phone").await;
+    refused(wallet.create_vault_as("", VaultProfile::Local), Code::UnsupportedProfile, "profile")
+        .await;
+    refused(wallet.create_vault_as("", VaultProfile::Prf), Code::Malformed, "prf_wrap").await;
+    refused(wallet.create_prf_vault("", "phone", &[0; 39]), Code::Malformed, "prf_wrap").await;
+    refused(wallet.create_prf_vault("", "owner", &[0; 40]), Code::NotFound, "passkey").await;
+    refused(wallet.create_prf_vault("", "other", &[0; 40]), Code::NotFound, "factor").await;
+    refused(wallet.rotate_vault(""), Code::NotFound, "vault").await;
+    done(wallet.create_vault("")).await;
+    refused(wallet.add_vault_passkey("", "phone", &[0; 40]), Code::Unsupported, "profile").await;
+
+    let call = Some(v1::Call { wallet_id: service.wallet_id(), ..Default::default() });
+    let request = v1::CreateVaultRequest { call, profile: 9, ..Default::default() };
+    let mut custody =
+        v1::custody_client::CustodyClient::new(super::stock::channel(&service.dev).await);
+    let status = custody.create_vault(request).await.unwrap_err();
+    super::stock::assert_status(
+        &status,
+        tonic::Code::InvalidArgument,
+        "UNSUPPORTED_PROFILE",
+        "profile",
+    );
+}
+
+#[tokio::test]
+async fn a_key_rotates_to_100_versions_and_the_first_stays_the_same() {
+    let mut service = Service::start().await;
+    done(service.wallet.create_vault("")).await;
+    let sealed = service.approved(service.wallet.unlock_vault("", DEV)).await;
+    let first = recipient(&service).open(&sealed).unwrap();
+    for version in 2..=100 {
+        assert_eq!(done(service.wallet.rotate_vault("")).await.version, version);
+    }
+    refused(service.wallet.rotate_vault(""), Code::QuotaExceeded, "versions_of_this_key").await;
+
+    service.restart(&[]).await;
+    let sealed = service.approved(service.wallet.unlock_vault("", DEV)).await;
+    let all = open_hpke(&service, &sealed, "version 100\n").unwrap();
+    assert_eq!((all.len(), &all[..32]), (3200, &first[..]));
+    assert_eq!(*recipient(&service).open(&sealed).unwrap(), all[3168..]);
+    assert_eq!(open_hpke(&service, &sealed, ""), None);
+}
+
+#[test]
+fn the_command_line_opens_old_containers_after_a_rotation() {
+    let dev = Dev::start(&[]);
+    dev.kcs("vault create").exits(0);
+    dev.kcs("vault create other").exits(0);
+    let contents = b"\xEF\xBB\xBF\0any\r\nbytes\xFF";
+    dev.write("plain", contents);
+    dev.kcs("vault encrypt --in plain --out first --approve").exits(0);
+    assert_eq!(dev.kcs("vault rotate").exits(0)["version"], 2);
+    dev.kcs("vault encrypt --in plain --out second --approve").exits(0);
+    for (name, version) in [("first", 1), ("second", 2)] {
+        let opened = dev.kcs(&format!("vault decrypt --in {name} --out {name}.out --approve"));
+        assert_eq!(opened.exits(0)["version"], version);
+        assert_eq!(fs::read(dev.path(&format!("{name}.out"))).unwrap(), contents);
+    }
+    let unlocked = dev.kcs("vault unlock --approve").exits(0);
+    assert!(unlocked["key"] == unlocked["keys"][1] && unlocked["key"] != unlocked["keys"][0]);
+
+    dev.kcs("vault decrypt other --in first --out x --approve")
+        .refused("CREDENTIAL_INVALID", "container");
+    dev.kcs("vault decrypt other --in second --out x --approve").refused("NOT_FOUND", "version");
+    // These fail before any approval is asked for.
+    dev.kcs("vault decrypt --in plain --out x").refused("MALFORMED", "container");
+    dev.kcs("vault encrypt --in plain --out first").exits(2);
+    dev.write("large", vec![0; 16 << 20]);
+    dev.kcs("vault encrypt --in large --out x").refused("TOO_LARGE", "size");
+    assert!(!dev.path("x").exists());
+}
+
+#[test]
+fn the_command_line_keeps_a_prf_vault() {
+    let dev = Dev::start(&[]);
+    let save = |name: &str, line: &str| dev.write(name, dev.kcs(line).exits(0).to_string());
+    for name in ["phone", "spare"] {
+        save("options", "factor passkey-options");
+        save("registration", &format!("sim passkey create {name} options"));
+        dev.kcs(&format!("factor add-passkey {name} registration --approve")).exits(0);
+        save(&format!("{name}.prf"), &format!("sim passkey prf {name}"));
+    }
+    dev.kcs("vault create --passkey phone --prf phone.prf").exits(2);
+    dev.kcs("vault create --profile prf --passkey phone --prf options").refused("MALFORMED", "prf");
+    dev.kcs("vault create --profile prf --passkey phone --prf phone.prf").exits(0);
+    dev.kcs("vault unlock").exits(2);
+    dev.kcs("vault unlock --prf spare.prf").refused("CREDENTIAL_INVALID", "prf");
+    dev.kcs("vault add-passkey --passkey spare --new-prf spare.prf --prf phone.prf --approve")
+        .exits(0);
+    let key = |name| dev.kcs(&format!("vault unlock --prf {name}.prf --approve")).get("key");
+    assert_eq!(key("phone"), key("spare"));
+}
+
+fn recipient(service: &Service) -> RecipientKey {
+    RecipientKey::load(&service.dev.path("state/recipient.jwk")).unwrap()
+}
+
+fn prf(service: &Service, passkey: &Authenticator) -> PrfOutput {
+    PrfOutput::new(passkey.prf(&v1::Vault::prf_input(&service.wallet_id(), "")).unwrap())
+}
+
+/// Follows `vaults.proto`, with an HPKE library that the service does not use.
+fn open_hpke(service: &Service, sealed: &v1::SealedVaultKey, data: &str) -> Option<Vec<u8>> {
+    let jwk = parse(&recipient(service).private_jwk());
+    let scalar = base64url::decode(jwk["d"].as_str().unwrap()).unwrap();
+    hpke::single_shot_open::<AesGcm256, HkdfSha256, P256>(
+        &OpModeR::Base,
+        &<P256 as Kem>::PrivateKey::from_bytes(&scalar).unwrap(),
+        &<P256 as Kem>::EncappedKey::from_bytes(&sealed.encapsulated_key).unwrap(),
+        &sealed.hpke_info(),
+        &sealed.ciphertext,
+        data.as_bytes(),
+    )
+    .ok()
+}
+
+/// Follows `docs/vaults.md`.
+fn open_container(container: &[u8], key: &[u8]) -> Option<Vec<u8>> {
+    let (header, mut body) = (&container[..37], container[37..].to_vec());
+    let extracted = hkdf::Salt::new(hkdf::HKDF_SHA256, header).extract(key);
+    let key = extracted.expand(&[b"kcs.v1 vault container"], &aead::AES_256_GCM).unwrap();
+    let nonce = aead::Nonce::assume_unique_for_key([0; 12]);
+    let opened =
+        aead::LessSafeKey::new(key.into()).open_in_place(nonce, aead::Aad::empty(), &mut body);
+    opened.ok().map(|contents| contents.to_vec())
+}
