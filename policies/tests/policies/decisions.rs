@@ -197,7 +197,12 @@ fn freezing_thawing_and_erasing_are_decided_apart() {
 #[test]
 fn each_group_has_its_members() {
     for (group, members) in [
-        ("ChangeAccess", "ThawWallet EraseWallet AddRecipient RemoveRecipient EnableAgentKey"),
+        (
+            "ChangeAccess",
+            "ThawWallet EraseWallet AddRecipient RemoveRecipient EnableAgentKey \
+             AddFactor RemoveFactor AddVaultPasskey",
+        ),
+        ("HotWallet", "PutRecord GetRecord DeleteRecord ListRecords"),
         ("ManageAgentKeys", "CreateAgentKey ImportAgentKey DisableAgentKey DestroyAgentKey"),
         ("Purchase", "MintCapability SignViPayment"),
     ] {

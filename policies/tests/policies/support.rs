@@ -49,6 +49,7 @@ pub(crate) fn request(operation: Operation) -> Request<'static> {
         delegation_depth: Some(0),
         key_imported: Some(false),
         spent: Some(Spent::default()),
+        record: Some("record"),
         ..Facts::default()
     };
     Request { tenant: "acme", caller: "api.acme.example", wallet: "w1", operation, facts }
