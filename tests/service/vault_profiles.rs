@@ -194,6 +194,53 @@ fn the_command_line_keeps_a_prf_vault() {
     assert_eq!(key("phone"), key("spare"));
 }
 
+#[cfg(feature = "tpm")]
+#[test]
+fn a_restore_off_the_tpm_keeps_passkeys_versions_and_records_but_opens_no_local_vault() {
+    let old = Dev::start(&["--platform", "tpm"]);
+    let save = |dev: &Dev, name: &str, line: &str, code| {
+        dev.write(name, dev.kcs(line).exits(code).to_string());
+    };
+    save(&old, "options", "factor passkey-options", 0);
+    save(&old, "registration", "sim passkey create phone options", 0);
+    for line in [
+        "factor add-passkey phone registration --approve",
+        "vault create device --profile local",
+        "vault create --profile passkey-release",
+        "vault rotate",
+        "record put note options",
+        "operator backup backup",
+    ] {
+        old.kcs(line).exits(0);
+    }
+    let keys = old.kcs("vault unlock --approve").exits(0)["keys"].take();
+
+    let mut new = Dev::stopped();
+    for name in ["approver.json", "caller-ca.pem", "caller.pem", "caller.key", "recipient.jwk"] {
+        let name = format!("state/{name}");
+        new.write(&name, fs::read(old.path(&name)).unwrap());
+    }
+    for name in ["state/operator.key", "backup", "phone"] {
+        new.write(name, fs::read(old.path(name)).unwrap());
+    }
+    new.restart(&["--blank"]).unwrap();
+    let charter = fs::read_to_string(new.path("state/policy/operators.toml")).unwrap();
+    new.write("state/policy/operators.toml", charter.replace("revision = 1", "revision = 2"));
+    let config = kcs_client::Config::load(new.path("state/client.toml")).unwrap();
+    let to = format!("--endpoint {} --backup backup", config.endpoint);
+    new.kcs(&format!("operator propose restore {to} --policy state/policy --out order")).exits(0);
+    new.kcs("operator sign order --key state/operator.key --policy state/policy").exits(0);
+    new.kcs(&format!("operator submit order {to}")).exits(0);
+    new.ready().unwrap();
+
+    new.kcs("vault unlock device --approve").refused("UNSUPPORTED_PROFILE", "profile");
+    save(&new, "challenge", "vault unlock", 4);
+    save(&new, "evidence", "sim passkey approve phone challenge", 0);
+    assert_eq!(new.kcs("vault unlock --evidence evidence").exits(0)["keys"], keys);
+    let note = base64url::encode(fs::read(old.path("options")).unwrap());
+    assert_eq!(new.kcs("record get note").get("value"), note);
+}
+
 fn recipient(service: &Service) -> RecipientKey {
     RecipientKey::load(&service.dev.path("state/recipient.jwk")).unwrap()
 }
