@@ -1,6 +1,7 @@
 //! The one counter that every protocol's cumulative limits are checked against.
 
 use std::collections::BTreeSet;
+use std::num::NonZeroU64;
 
 use crate::{Code, Currency, Money, Refusal, UnixTime};
 
@@ -9,13 +10,12 @@ use crate::{Code, Currency, Money, Refusal, UnixTime};
 /// A reservation is a charge that is later [released](Counter::release).
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Counter {
-    window: Option<u64>,
+    window: Option<Window>,
     slots: Vec<Slot>,
 }
 
 impl Counter {
-    /// A rolling counter forgets charges in this many steps, which bounds its size. It errs by at
-    /// most one step, and always towards counting too much.
+    /// A rolling counter forgets charges in this many steps, which bounds its size.
     const STEPS_PER_WINDOW: u64 = 32;
 
     /// A counter that never forgets.
@@ -25,13 +25,27 @@ impl Counter {
 
     /// A counter that forgets each charge after `seconds`.
     pub const fn rolling(seconds: u64) -> Self {
-        Self { window: Some(seconds), slots: Vec::new() }
+        Self::rolling_in_steps(seconds, seconds.div_ceil(Self::STEPS_PER_WINDOW))
+    }
+
+    /// A rolling counter that errs by at most `step` seconds, and always towards counting too much.
+    pub const fn rolling_in_steps(seconds: u64, step: u64) -> Self {
+        let step = match NonZeroU64::new(step) {
+            Some(step) => step,
+            None => NonZeroU64::MIN,
+        };
+        Self { window: Some(Window { seconds, step }), slots: Vec::new() }
     }
 
     /// Counts one use of `amount`.
     pub fn charge(&mut self, amount: Money, now: UnixTime) {
+        self.charge_as_of(amount, now, now);
+    }
+
+    /// Counts one use of `amount` from `now`, for as long as if it were made at `charged_at`.
+    pub fn charge_as_of(&mut self, amount: Money, charged_at: UnixTime, now: UnixTime) {
         self.slots.retain(|slot| slot.is_live(now));
-        let until = self.counted_until(now);
+        let until = self.counted_until(charged_at);
         match self.slot(amount.currency, until) {
             // 2^64 charges of under 2^64 each cannot reach the end of either number.
             Some(slot) => {
@@ -86,9 +100,8 @@ impl Counter {
     }
 
     fn counted_until(&self, charged_at: UnixTime) -> Option<UnixTime> {
-        let window = self.window?;
-        let step = window.div_ceil(Self::STEPS_PER_WINDOW).max(1);
-        let end = charged_at.plus(window).0.checked_next_multiple_of(step)?;
+        let Window { seconds, step } = self.window?;
+        let end = charged_at.plus(seconds).0.checked_next_multiple_of(step.get())?;
         Some(UnixTime(end))
     }
 
@@ -99,6 +112,12 @@ impl Counter {
     fn live(&self, now: UnixTime) -> impl Iterator<Item = &Slot> {
         self.slots.iter().filter(move |slot| slot.is_live(now))
     }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Window {
+    seconds: u64,
+    step: NonZeroU64,
 }
 
 /// The charges in one currency that stop counting at one time.
@@ -225,6 +244,15 @@ mod tests {
         counter.release(money("EUR", 5), NOW);
         assert_eq!(limit.check(&counter, money("JPY", 1), NOW), Ok(()));
         assert_eq!(counter.total(money("EUR", 0).currency, NOW), 0);
+    }
+
+    #[test]
+    fn a_charge_dated_ahead_counts_at_once_and_displaces_no_other() {
+        let (mut counter, amount) = (Counter::rolling_in_steps(100, 1), money("USD", 1));
+        counter.charge(amount, NOW);
+        counter.charge_as_of(amount, NOW.plus(500), NOW);
+        let totals = [0, 101, 600, 601].map(|at| counter.total(amount.currency, NOW.plus(at)));
+        assert_eq!(totals, [2, 1, 1, 0]);
     }
 
     #[test]

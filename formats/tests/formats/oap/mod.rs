@@ -1,1 +1,13 @@
-//! OAP payments.
+//! OAP payments, from the mandate to the receipt, without the service.
+
+mod agent;
+mod flow;
+#[path = "../../../../tests/support/frost.rs"]
+mod frost;
+mod mandates;
+mod operator;
+mod settlement;
+mod signatories;
+mod stored;
+mod subscriptions;
+mod world;

@@ -1,0 +1,87 @@
+//! What one step does to the book.
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::{Payment, Registered, Reservation, Subscription};
+use crate::counter::Counter;
+use crate::oap::document::{extended, present};
+use crate::oap::{Amount, Hash};
+use crate::{Money, UnixTime};
+
+/// The records that a step adds or replaces.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Change {
+    pub(crate) mandate: Option<Registered>,
+    pub(crate) payment: Option<Payment>,
+    pub(crate) subscription: Option<Subscription>,
+    /// A new receipt, so that the audit trail holds the whole chain, and its hash.
+    pub(crate) receipt: Option<String>,
+    pub(crate) tip: Option<Hash>,
+}
+
+impl Change {
+    /// The change as an auditor reads it.
+    pub fn describe(&self) -> Value {
+        let mandate = self.mandate.as_ref().map(|Registered { mandate, standing, .. }| {
+            json!({
+                "mandate_id": mandate.id,
+                "parent_mandate_id": mandate.parent,
+                "mandate_hash": mandate.hash,
+                "mandate_state": standing,
+            })
+        });
+        let payment = self.payment.as_ref().map(|payment| {
+            json!({
+                "mandate_id": payment.request.mandate_id,
+                "session_id": payment.session_id,
+                "session_state": payment.state(),
+                "request_hash": payment.request_hash,
+                "counterparty_did": payment.request.payee,
+                "reserved": payment.reserved.as_ref().map(|it| it.amount.to_json()),
+                "confirmation_id": payment.outcome.as_ref().map(|it| &it.confirmation_id),
+            })
+        });
+        let subscription = self.subscription.as_ref().map(|subscription| {
+            json!({
+                "subscription_id": subscription.agreement.id,
+                "billing_amount": subscription.price.to_json(),
+                "new_amount": subscription.change.as_ref().map(|it| it.price.to_json()),
+                "cancelled_at": subscription.cancelled_at.map(|time| time.to_string()),
+            })
+        });
+        let receipt = self.receipt.as_deref().and_then(|it| serde_json::from_str::<Value>(it).ok());
+        let parts = [payment, mandate, subscription, Some(json!({"oap_receipt": receipt}))];
+        present(parts.into_iter().flatten().fold(json!({}), extended))
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.mandate.is_none() && self.payment.is_none() && self.subscription.is_none()
+    }
+}
+
+/// How a change moves what counts as spent.
+#[derive(Default)]
+pub struct Shift {
+    pub(super) released: Option<Reservation>,
+    pub(super) reserved: Option<Reservation>,
+}
+
+impl Shift {
+    /// `money` gives an amount in the counter's units.
+    pub fn apply_to(
+        &self,
+        counter: &mut Counter,
+        money: fn(&Amount) -> Option<Money>,
+        now: UnixTime,
+    ) {
+        let counted = |it: &Reservation| Some((money(&it.amount)?, it.as_of));
+        if let Some((amount, as_of)) = self.released.as_ref().and_then(counted) {
+            counter.release(amount, as_of);
+        }
+        if let Some((amount, as_of)) = self.reserved.as_ref().and_then(counted) {
+            counter.charge_as_of(amount, as_of, now);
+        }
+    }
+}

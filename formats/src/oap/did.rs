@@ -1,0 +1,117 @@
+//! Decentralized identifiers, and the Ed25519 keys behind them.
+
+use std::fmt;
+
+use aws_lc_rs::signature::{ED25519, UnparsedPublicKey};
+use serde::{Deserialize, Serialize};
+
+use crate::Refusal;
+use crate::json::Field;
+
+/// A DID with no path, query or fragment. It is plain ASCII, and safe to show.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Did(pub(super) String);
+
+impl Did {
+    const FORM: &str = "a DID of up to 256 characters with no fragment, such as did:web:a.example";
+
+    /// Reads the syntax of DID Core.
+    pub fn parse(text: &str) -> Option<Self> {
+        let (method, id) = text.strip_prefix("did:")?.split_once(':')?;
+        let is_method = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit();
+        let is_id = |byte: u8| byte.is_ascii_alphanumeric() || b"._-:%".contains(&byte);
+        let is_did = text.len() <= 256
+            && !method.is_empty()
+            && method.bytes().all(is_method)
+            && id.bytes().all(is_id)
+            && !text.ends_with(':');
+        is_did.then(|| Self(text.to_owned()))
+    }
+
+    pub(super) fn read(field: Field<'_>) -> Result<Self, Refusal> {
+        field.parse(Self::FORM, Self::parse)
+    }
+
+    /// The DID as it was written.
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// Whether both may well lead to one party. A block must hold against any spelling of a host.
+    pub(super) fn resembles(&self, other: &Self) -> bool {
+        self.folded() == other.folded()
+    }
+
+    fn folded(&self) -> String {
+        let mut pieces = self.0.split('%');
+        let mut plain = pieces.next().unwrap_or_default().to_owned();
+        for piece in pieces {
+            let escape = piece.split_at_checked(2);
+            match escape.and_then(|(hex, rest)| Some((u8::from_str_radix(hex, 16).ok()?, rest))) {
+                Some((byte, rest)) => {
+                    plain.extend([char::from(byte)].into_iter().chain(rest.chars()))
+                }
+                None => plain.push_str(piece),
+            }
+        }
+        let parts = plain.split(':').map(|part| part.trim_end_matches('.'));
+        parts.filter(|part| *part != "443").collect::<Vec<_>>().join(":").to_ascii_lowercase()
+    }
+}
+
+impl fmt::Display for Did {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl TryFrom<String> for Did {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        Self::parse(&text).ok_or_else(|| format!("expected {}", Self::FORM))
+    }
+}
+
+/// An Ed25519 public key. In a policy it is written as its `did:key`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Key(pub [u8; 32]);
+
+impl Key {
+    const MULTICODEC: [u8; 2] = [0xed, 0x01];
+    const MULTIBASE_CHARS: usize = 48;
+
+    /// The key inside a `did:key`, if it is an Ed25519 one.
+    pub fn from_did(did: &str) -> Option<Self> {
+        Self::from_multibase(did.strip_prefix("did:key:")?)
+    }
+
+    pub(super) fn from_multibase(text: &str) -> Option<Self> {
+        let base58 = text.strip_prefix('z').filter(|_| text.len() == Self::MULTIBASE_CHARS)?;
+        let bytes = bs58::decode(base58).into_vec().ok()?;
+        bytes.strip_prefix(&Self::MULTICODEC)?.try_into().ok().map(Self)
+    }
+
+    /// Its `did:key`.
+    pub fn did(&self) -> Did {
+        Did(format!("did:key:{}", self.multibase()))
+    }
+
+    pub(super) fn multibase(&self) -> String {
+        format!("z{}", bs58::encode([&Self::MULTICODEC[..], &self.0].concat()).into_string())
+    }
+
+    pub(super) fn verifies(&self, message: &[u8], signature: &[u8]) -> bool {
+        UnparsedPublicKey::new(&ED25519, self.0).verify(message, signature).is_ok()
+    }
+}
+
+impl TryFrom<String> for Key {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        Self::from_did(&text).ok_or("a key must be an Ed25519 did:key, which starts did:key:z6Mk")
+    }
+}

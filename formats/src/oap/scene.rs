@@ -1,0 +1,60 @@
+//! All that a decision rests on besides the book.
+
+use super::{Did, Key, Operator, Settings, refusal};
+use crate::{Code, Refusal, UnixTime};
+
+/// The policy, the wallet's keys and the time.
+pub struct Scene<'a> {
+    /// The tenant, as wallet operator.
+    pub operator: &'a Operator,
+    /// The tenant's settings.
+    pub settings: &'a Settings,
+    /// The policy's merchant table, by DID.
+    pub payees: &'a dyn Fn(&str) -> Payee,
+    /// The wallet's agent key, once it has one.
+    pub agent: Option<Key>,
+    /// The wallet's custodial principal key, if it has one.
+    pub principal: Option<Key>,
+    /// The time of the decision.
+    pub now: UnixTime,
+}
+
+impl Scene<'_> {
+    pub(super) fn key_of(&self, did: &Did) -> Result<Key, Refusal> {
+        self.find_key(did).ok_or_else(|| {
+            let why = format!("{did} is no Ed25519 did:key, and the policy pins no key for it");
+            refusal(Code::CredentialInvalid, "did", why)
+        })
+    }
+
+    pub(super) fn is_operator(&self, did: &Did) -> bool {
+        self.find_key(did) == Some(self.operator.key)
+    }
+
+    pub(super) fn is_agent(&self, did: &Did) -> bool {
+        self.agent.is_some() && self.find_key(did) == self.agent
+    }
+
+    pub(super) fn expect_agent(&self, did: &Did) -> Result<(), Refusal> {
+        if !self.is_agent(did) {
+            let why = format!("the wallet does not hold the key of {did}; see `kcs oap did`");
+            return Err(refusal(Code::NotFound, "agent_did", why));
+        }
+        Ok(())
+    }
+
+    fn find_key(&self, did: &Did) -> Option<Key> {
+        Key::from_did(did.as_str())
+            .or_else(|| self.operator.key_of_alias(did))
+            .or_else(|| self.settings.keys.get(did).copied())
+    }
+}
+
+/// What the policy's merchant table says about a counterparty.
+#[derive(Clone, Debug, Default)]
+pub struct Payee {
+    /// Its category, in the deployment's own vocabulary.
+    pub category: Option<String>,
+    /// Where it is, such as `DE`.
+    pub jurisdiction: Option<String>,
+}

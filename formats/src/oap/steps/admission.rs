@@ -1,0 +1,150 @@
+//! The checks before money counts as spent, which operator and agent share.
+
+use super::Desk;
+use crate::oap::book::{Payment, Registered, Reservation, Stage, Subscription};
+use crate::oap::document::Document;
+use crate::oap::mandate::Mandate;
+use crate::oap::plan::Pen;
+use crate::oap::request::Request;
+use crate::oap::{Agency, Amount, Did, HOUR, Hash, Key, Subject, refusal, violation};
+use crate::{Code, Refusal, UnixTime};
+
+/// The longest that a long-validity session lasts (§B.5).
+pub(super) const LONG_SESSION: u64 = 168 * HOUR;
+
+/// A request that its mandate has room for.
+pub(super) struct Admitted {
+    pub(super) needs_confirmation: bool,
+    cosigned: bool,
+    /// The subscription that it pays, and for which period.
+    billing: Option<(Subscription, u64)>,
+}
+
+impl Admitted {
+    /// The record of a session that reserves nothing yet.
+    pub(super) fn payment(&self, request: &Request, hash: Hash, now: UnixTime) -> Payment {
+        Payment { cosigned: self.cosigned, ..blank_payment(request.clone(), hash, now) }
+    }
+
+    /// Counts `payment` as spent, and notes it.
+    pub(super) fn reserve(self, payment: &mut Payment, pen: &mut Pen<'_>) {
+        let as_of = if payment.request.auction.is_some() { payment.expires_at } else { pen.now };
+        payment.reserved = Some(Reservation { amount: payment.request.price.clone(), as_of });
+        pen.change.subscription = self.billing.map(|(subscription, period)| Subscription {
+            billed: Some((period, payment.session_id.clone())),
+            ..subscription
+        });
+    }
+}
+
+impl Desk<'_> {
+    pub(super) fn admit(self, document: &Document, request: &Request) -> Result<Admitted, Refusal> {
+        let Registered { mandate, operated_here, .. } =
+            self.book.standing_mandate(&request.mandate_id)?;
+        mandate.expect_valid(self.now)?;
+        if request.agent != mandate.agent {
+            let why = format!("the mandate is for {}, not {}", mandate.agent, request.agent);
+            return Err(violation("agent_did", why));
+        }
+        // A sub-mandate's own terms are at least as strict as its parent's.
+        mandate.constraints.allow(&request.asks())?;
+        if *operated_here {
+            self.allow_payee(mandate, &request.payee)?;
+            self.scene.settings.expect_to_offer(request)?;
+        }
+        self.book.expect_room(&mandate.id, &request.price, self.now)?;
+        Ok(Admitted {
+            needs_confirmation: mandate.constraints.needs_confirmation(&request.price)?,
+            cosigned: self.check_signatories(mandate, document, &request.price)?,
+            billing: self.billing(request)?,
+        })
+    }
+
+    pub(super) fn allow_payee(self, mandate: &Mandate, payee: &Did) -> Result<(), Refusal> {
+        mandate.constraints.allow_payee(payee, &(self.scene.payees)(payee.as_str()))
+    }
+
+    /// The key of the mandate's operator, unless that was ours and a new epoch has retired it.
+    pub(super) fn operator_key(self, registered: &Registered) -> Result<Key, Refusal> {
+        let wallet = &registered.mandate.wallet;
+        if registered.operated_here != self.scene.is_operator(wallet) {
+            let why = format!("the key of {wallet} has been replaced; register a new mandate");
+            return Err(violation("wallet_did", why));
+        }
+        self.scene.key_of(wallet)
+    }
+
+    pub(super) fn expect_to_operate(self, registered: &Registered) -> Result<(), Refusal> {
+        if !registered.operated_here {
+            let why = format!("the mandate names another operator, {}", registered.mandate.wallet);
+            return Err(violation("wallet_did", why));
+        }
+        self.operator_key(registered).map(drop)
+    }
+
+    pub(super) fn purchase(self, mandate: &Mandate, amount: &Amount, payee: &Did) -> Subject {
+        let (amount, payee) = (amount.clone(), payee.to_string());
+        Subject::Purchase { agency: self.agency(mandate), amount, payee }
+    }
+
+    pub(super) fn agency(self, mandate: &Mandate) -> Agency {
+        Agency {
+            agent: mandate.agent.to_string(),
+            is_outside: !self.scene.is_agent(&mandate.agent),
+            depth: mandate.parent.is_some().into(),
+        }
+    }
+
+    /// §3.20.2. Returns whether the group or one of its members signed the request.
+    fn check_signatories(
+        self,
+        mandate: &Mandate,
+        request: &Document,
+        amount: &Amount,
+    ) -> Result<bool, Refusal> {
+        let group = mandate.multi_sig.as_ref();
+        let members = match group {
+            Some(group)
+                if amount.compare(&group.applies_from, "threshold_applies_above")?.is_lt() =>
+            {
+                group.signatories.as_slice()
+            }
+            Some(group) if !request.names_signer(&mandate.principal) => {
+                let (from, needed, by) = (&group.applies_from, group.threshold, &mandate.principal);
+                let why =
+                    format!("from {from}, {needed} signatories must sign the request as {by}");
+                return Err(violation("multi_sig", why));
+            }
+            _ => &[],
+        };
+        if !request.is_signed() {
+            return Ok(false);
+        }
+        let member = members.iter().find(|member| request.names_signer(member));
+        let signer = member.unwrap_or(&mandate.principal);
+        request.verify(signer, self.scene.key_of(signer)?).map(|_| true)
+    }
+}
+
+pub(super) fn blank_payment(request: Request, request_hash: Hash, now: UnixTime) -> Payment {
+    Payment {
+        session_id: String::new(),
+        request,
+        request_hash,
+        opened_here: false,
+        cosigned: false,
+        opened_at: now,
+        expires_at: now,
+        stage: Stage::Authorized,
+        reserved: None,
+        due: None,
+        signed: None,
+        outcome: None,
+        cooling_receipt: None,
+    }
+}
+
+pub(super) fn wrong_state(payment: &Payment, needed: &str) -> Refusal {
+    let why = format!("the session is {}, and this needs one that is {needed}", payment.state());
+    refusal(Code::ConstraintViolated, "session_state", why)
+}

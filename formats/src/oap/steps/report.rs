@@ -1,0 +1,94 @@
+//! The spending report (§3.8).
+
+use std::collections::BTreeMap;
+
+use serde_json::{Value, json};
+
+use super::mandates::final_state;
+use super::{Desk, subscriptions};
+use crate::happ::Wording;
+use crate::oap::book::{Payment, RETENTION, Standing};
+use crate::oap::confirmation::Status;
+use crate::oap::document::present;
+use crate::oap::request::Request;
+use crate::oap::session::link;
+use crate::oap::{Amount, Decimal, Plan, refusal};
+use crate::{Code, Refusal, UnixTime};
+
+/// Keeps a report within one message.
+const MAX_PAYMENTS_REPORTED: usize = 1000;
+
+impl Desk<'_> {
+    /// The owner's step-up is what authenticates the principal.
+    pub(super) fn report(self, from: UnixTime, to: Option<UnixTime>) -> Result<Plan, Refusal> {
+        let is_in_period =
+            |it: &&Payment| from <= it.opened_at && to.is_none_or(|to| it.opened_at < to);
+        let mut payments: Vec<_> = self.book.payments.values().filter(is_in_period).collect();
+        if payments.len() > MAX_PAYMENTS_REPORTED {
+            let count = payments.len();
+            let why =
+                format!("it has {count} payments; ask for at most {MAX_PAYMENTS_REPORTED} at once");
+            return Err(refusal(Code::TooLarge, "period", why));
+        }
+        payments.sort_by_key(|payment| payment.opened_at);
+
+        let confirmations = payments.iter().filter_map(|payment| {
+            let outcome = payment.outcome.as_ref()?;
+            Some(json!({
+                "confirmation_id": outcome.confirmation_id,
+                "session_id": payment.session_id,
+                "status": outcome.status,
+                "counterparty_did": payment.request.payee,
+                "settled_amount": outcome.amount.to_json(),
+            }))
+        });
+        let pending = payments.iter().filter(|it| it.is_open(self.now)).map(|it| self.pending(it));
+        let subscriptions = self.book.subscriptions.values();
+        let report = present(json!({
+            "from": from.to_string(),
+            "to": to.unwrap_or(self.now).to_string(),
+            "complete_from": self.now.minus(RETENTION).to_string(),
+            "by_counterparty": totals(&payments, "counterparty_did", |it| Some(it.payee.as_str())),
+            "by_commerce_primitive": totals(&payments, "preset", |it| it.preset.as_deref()),
+            "by_instrument": totals(&payments, "instrument_id", |it| Some(&it.instrument)),
+            "confirmations": confirmations.collect::<Vec<_>>(),
+            "pending_sessions": pending.collect::<Vec<_>>(),
+            "subscriptions": subscriptions.map(|it| subscriptions::view(it, self.now)).collect::<Vec<_>>(),
+            "receipt_chain_tip": link(self.book.tip()),
+        }));
+        let start = if from == UnixTime::default() { "the start".into() } else { from.to_string() };
+        let end = to.map_or("now".to_owned(), |to| to.to_string());
+        let wording = Wording {
+            title: "Show what your agents have spent".to_owned(),
+            summary: format!("The report lists every OAP payment from {start} to {end}."),
+            risk_notice: Some("Approve only if you asked for it yourself.".to_owned()),
+        };
+        Ok(Plan { needs_approval: true, ..Plan::new(wording, move |_| Ok(report)) })
+    }
+
+    fn pending(self, payment: &Payment) -> Value {
+        let mut lineage = self.book.lineage(&payment.request.mandate_id);
+        let is_revoked = lineage.any(|it| it.standing == Standing::Revoked);
+        json!({
+            "session_id": payment.session_id,
+            "status": if is_revoked { final_state(payment) } else { payment.state() },
+            "counterparty_did": payment.request.payee,
+            "amount": payment.request.price.to_json(),
+            "expires_at": payment.expires_at.to_string(),
+        })
+    }
+}
+
+/// What was settled, for each currency and each value of `group`.
+fn totals(payments: &[&Payment], name: &str, group: fn(&Request) -> Option<&str>) -> Vec<Value> {
+    let mut totals = BTreeMap::<_, Decimal>::new();
+    for payment in payments {
+        if let Some(outcome) = payment.outcome.as_ref().filter(|it| it.status == Status::Settled) {
+            let total =
+                totals.entry((group(&payment.request), &outcome.amount.currency)).or_default();
+            *total = total.plus(outcome.amount.value);
+        }
+    }
+    let row = |((group, currency), value): ((Option<&str>, &String), Decimal)| json!({name: group, "total": Amount { value, currency: currency.clone() }.to_json()});
+    totals.into_iter().map(row).collect()
+}

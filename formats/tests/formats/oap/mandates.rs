@@ -1,0 +1,273 @@
+//! Registering, delegating and revoking.
+
+use kcs_formats::oap::{Did, Step};
+use serde_json::{Value, json};
+
+use super::world::*;
+
+const CHILD: &str = "urn:oap:mandate:tool";
+
+#[test]
+fn only_the_principals_signature_over_this_mandate_registers_it() {
+    let mut world = World::empty();
+    let mandate = world.mandate();
+    let signed = world.principal.sign("signatures", mandate.clone());
+    let by_agent = world.agent.sign("signatures", mandate.clone());
+    let mut posing = by_agent.clone();
+    posing["signatures"][0]["by"] = json!(world.principal.did());
+    let own_principal = with(&mandate, "/principal_did", world.agent.did());
+    for (document, rule) in [
+        (mandate, "signature"),
+        (by_agent, "signature"),
+        (posing, "signature"),
+        (with(&signed, "/constraints/max_daily_spend", limit("1001")), "signature"),
+        (with(&signed, "/signatures/0/alg", "ES256"), "alg"),
+        (world.agent.sign("signatures", own_principal), "principal_did"),
+    ] {
+        refused(world.run(Step::register(&bytes(&document), false)), rule);
+    }
+    assert!(world.changes.is_empty());
+    assert_eq!(world.answer(Step::register(&bytes(&signed), false)).unwrap(), signed);
+    assert!(world.asked_owner && world.agent.has_signed("signatures", &world.receipts[0]));
+}
+
+#[test]
+fn a_mandate_that_cannot_be_enforced_is_refused() {
+    let mut world = World::empty();
+    for (pointer, value, rule) in [
+        ("/version", json!("2.0"), "version"),
+        ("/constraints/max_weekly_spend", limit("1"), "unknown_member"),
+        ("/constraints/max_daily_spend", Value::Null, "field"),
+        ("/constraints/allowed_commerce_primitives", json!(["barter"]), "field"),
+        ("/constraints/blocked_counterparty_dids", json!(["hotel.example"]), "field"),
+        ("/cooling_off_class", json!("short"), "field"),
+        ("/validity/not_after", json!(START.to_string()), "field"),
+        ("/principal_did", json!("did:web:alice.example"), "did"),
+        ("/agent_did", json!(world.bank.did()), "agent_did"),
+    ] {
+        refused(world.register(with(&world.mandate(), pointer, value)), rule);
+    }
+    world.wait(400 * DAY);
+    refused(world.register(world.mandate()), "mandate_expired");
+}
+
+#[test]
+fn registering_again_resets_nothing_and_an_id_has_one_meaning() {
+    let mut world = World::new(&[]);
+    for amount in ["500", "500"] {
+        world.pay(amount).unwrap();
+    }
+    world.register(world.mandate()).unwrap();
+    refused(world.pay("1"), "mandate_limit_exceeded_daily");
+    let larger = with(&world.mandate(), "/constraints/max_daily_spend", limit("9999"));
+    refused(world.register(larger), "mandate_id");
+    assert_eq!(world.receipts.len(), 1);
+}
+
+#[test]
+fn the_custodial_key_signs_only_where_the_policy_allows_and_the_owner_is_asked() {
+    let mut world = World::empty();
+    let draft = bytes(&with(&world.mandate(), "/principal_did", world.custodial.did()));
+    refused(world.run(Step::register(&draft, true)), "custodial_principal");
+    world.settings.custodial_principal = true;
+    refused(world.run(Step::register(&draft, false)), "signature");
+    refused(world.run(Step::register(&bytes(&world.mandate()), true)), "principal_did");
+    let signed = world.answer(Step::register(&draft, true)).unwrap();
+    assert!(world.asked_owner && world.custodial.has_signed("signatures", &signed));
+}
+
+#[test]
+fn the_owner_reads_every_limit_however_long_the_lists_are() {
+    let world = World::empty();
+    let long = |prefix| json!((0..100).map(|n| format!("{prefix}{n:050}")).collect::<Vec<_>>());
+    let edits = [
+        ("/constraints/allowed_counterparty_dids", long("did:web:")),
+        ("/constraints/allowed_instruments", json!([])),
+        ("/constraints/blocked_categories", long("<b> ")),
+        ("/spending_report_webhook", json!("https://alice.example/reports")),
+    ];
+    let signed = world.principal.sign("signatures", edited(world.mandate(), &edits));
+    let wording = world.plan(Step::register(&bytes(&signed), false)).unwrap().wording;
+    let (summary, notice) = (wording.summary, wording.risk_notice.unwrap());
+    let limits = "Each payment: at most EUR 500.00. In 24 hours: at most EUR 1000.00. In 31 days: \
+                  at most EUR 2000.00. You confirm a payment: never.";
+    assert!(summary.starts_with(limits), "{summary}");
+    assert!(summary.ends_with(" not shown. Instruments: none."), "{summary}");
+    assert!(
+        notice.contains("Reports go to: https://alice.example/reports.") && !notice.contains('<')
+    );
+    assert!(summary.chars().count() <= 600 && notice.chars().count() <= 600);
+}
+
+#[test]
+fn a_did_web_works_through_a_pinned_key_or_as_our_alias() {
+    let mut world = World::empty();
+    let operator = world.as_operator();
+    let agent = operator.alias_of(world.agent.key()).to_string();
+    let alice = "did:web:alice.example";
+    world.settings.keys.insert(Did::parse(alice).unwrap(), world.principal.key());
+    let names = [
+        ("/principal_did", json!(alice)),
+        ("/agent_did", json!(agent)),
+        ("/wallet_did", json!(operator.alias)),
+    ];
+    let signed = world.principal.sign("signatures", edited(world.mandate(), &names));
+    world.run(Step::register(&bytes(&with(&signed, "/signatures/0/by", alice)), false)).unwrap();
+    let request = with(&world.request("1"), "/agent_did", agent);
+    assert_eq!(world.executing(&request)["signature"]["by"], "did:web:operator.example");
+
+    // The alias follows the operator's key into a new epoch, which a did:key cannot.
+    let mut by_key = World::new(&[]);
+    (world.operator, by_key.operator) = (Person::named("next"), Person::named("next"));
+    let session = world.authorize(&with(&request, "/idempotency_key", "")).unwrap();
+    assert!(world.operator.has_signed("signature", &session));
+    refused(by_key.pay("1"), "wallet_did");
+}
+
+#[test]
+fn a_revocation_lists_the_open_sessions_and_stops_those_that_it_can() {
+    let mut world = World::new(&[]);
+    let requests = ["1", "2", "3"].map(|amount| world.request(amount));
+    let [settled, executing] = [0, 1].map(|index| world.executing(&requests[index]));
+    world.settle(&report(&settled, "settled", "1")).unwrap();
+    let authorized = world.authorize(&requests[2]).unwrap();
+    let execution = world.execute(&authorized, &requests[2]).unwrap();
+
+    let receipt = world.answer(Ok(Step::revoke(MANDATE.into()))).unwrap();
+    assert!(!world.asked_owner && world.operator.has_signed("signatures", &receipt));
+    let expected = json!([
+        {"session_id": executing["session_id"], "state": "executing"},
+        {"session_id": authorized["session_id"], "state": "revoked"},
+    ]);
+    assert_eq!(receipt["affected_sessions"], expected);
+    assert_eq!(world.answer(Ok(Step::revoke(MANDATE.into()))).unwrap(), receipt);
+
+    refused(world.pay("1"), "mandate_revoked");
+    refused(world.accept(&execution), "mandate_revoked");
+    refused(world.execute(&authorized, &requests[2]), "mandate_revoked");
+    refused(world.register(world.mandate()), "mandate_revoked");
+    refused(world.run(Ok(Step::revoke("urn:oap:mandate:2".into()))), "mandate_id");
+    world.settle(&report(&executing, "settled", "2")).unwrap();
+}
+
+#[test]
+fn a_closed_book_never_takes_its_mandates_back() {
+    let mut world = World::new(&[]);
+    world.pay("1").unwrap();
+    world.book.close();
+    assert!(!String::from_utf8(world.book.save()).unwrap().contains("did:"));
+    refused(world.pay("1"), "mandate_id");
+    refused(world.register(world.mandate()), "mandate_revoked");
+}
+
+#[test]
+fn a_sub_mandate_never_widens_its_parent() {
+    let mut world = World::new(&[
+        ("/constraints/require_confirmation_above", limit("400")),
+        ("/constraints/allowed_instruments", json!(["sepa-ct"])),
+        ("/constraints/allowed_counterparty_dids", json!([HOTEL])),
+        ("/constraints/blocked_categories", json!(["gambling"])),
+    ]);
+    for (rule, value) in [
+        ("max_single_payment", limit("500.00000001")),
+        ("max_daily_spend", json!({"amount": "1", "currency": "USD"})),
+        ("max_monthly_spend", limit("2001")),
+        ("require_confirmation_above", limit("401")),
+        ("allowed_instruments", json!(["sepa-ct", "card"])),
+        ("allowed_counterparty_dids", json!(["did:web:motel.example"])),
+        ("blocked_categories", json!([])),
+    ] {
+        refused(delegate(&mut world, &[("/constraints", json!({rule: value}))]), rule);
+    }
+    let later = json!({"not_after": START.plus(401 * DAY).to_string()});
+    refused(delegate(&mut world, &[("/validity", later)]), "validity");
+
+    let child = delegate(&mut world, &[("/constraints", json!({"allowed_instruments": null}))]);
+    let child = child.unwrap();
+    assert!(world.agent.has_signed("signatures", &child));
+    assert_eq!(child["constraints"]["allowed_instruments"], json!(["sepa-ct"]));
+    let grandchild =
+        [("/mandate_id", json!("urn:oap:mandate:3")), ("/parent_mandate_id", json!(CHILD))];
+    refused(delegate(&mut world, &grandchild), "agent_did");
+}
+
+#[test]
+fn a_tool_spends_against_both_mandates_and_joins_the_agents_chain() {
+    let (mut world, tool) = (World::new(&[]), Person::named("tool"));
+    delegate(&mut world, &[("/constraints", json!({"max_daily_spend": limit("600")}))]).unwrap();
+    let as_tool = [("/mandate_id", json!(CHILD)), ("/agent_did", json!(tool.did()))];
+    let [first, second] = ["500", "101"].map(|amount| edited(world.request(amount), &as_tool));
+    let session = world.authorize(&first).unwrap();
+    assert!(refused(world.authorize(&second), "mandate_limit_exceeded_daily").contains("600.00"));
+    world.pay("450").unwrap();
+    let second = with(&second, "/amount", euros("51"));
+    assert!(refused(world.authorize(&second), "mandate_limit_exceeded_daily").contains("1000.00"));
+
+    refused(world.execute(&session, &first), "agent_did");
+    let execution = json!({
+        "session_id": session["session_id"],
+        "agent_did": tool.did(),
+        "receipt_chain_tip": "genesis",
+    });
+    world.accept(&tool.sign("agent_signature", execution)).unwrap();
+    let confirmation = world.settle(&report(&session, "settled", "500")).unwrap();
+    assert_eq!(confirmation["intent_id"], first["intent_ref"]);
+    assert_eq!(world.countersign(&confirmation).unwrap().receipt.unwrap()["tool_did"], tool.did());
+
+    world.run(Ok(Step::revoke(MANDATE.into()))).unwrap();
+    refused(world.authorize(&with(&second, "/amount", euros("1"))), "mandate_revoked");
+}
+
+#[test]
+fn at_another_operator_a_tools_whole_allowance_counts_at_once() {
+    let mut world = World::at_the_bank();
+    let daily = ("/constraints", json!({"max_daily_spend": limit("600")}));
+    refused(delegate(&mut world, std::slice::from_ref(&daily)), "validity");
+    let short = [daily, ("/validity", json!({"not_after": START.plus(HOUR).to_string()}))];
+    assert_eq!(delegate(&mut world, &short).unwrap(), delegate(&mut world, &short).unwrap());
+    let other = [&short[..], &[("/mandate_id", json!("urn:oap:mandate:3"))]].concat();
+    assert!(refused(delegate(&mut world, &other), "mandate_limit_exceeded_daily").contains("1200"));
+}
+
+#[test]
+fn an_outside_agent_pays_and_delegates_only_where_the_policy_allows() {
+    let (mut world, agent) = (World::empty(), Person::named("outside"));
+    let mandate = with(&world.mandate(), "/agent_did", agent.did());
+    world.settings.outside_agents = true;
+    refused(world.register(with(&mandate, "/wallet_did", world.bank.did())), "agent_did");
+    world.register(mandate.clone()).unwrap();
+    let request = with(&world.request("1"), "/agent_did", agent.did());
+    world.authorize(&request).unwrap();
+
+    let names = [("/mandate_id", json!(CHILD)), ("/parent_mandate_id", json!(MANDATE))];
+    let child = with(&edited(mandate, &names), "/agent_did", world.bank.did());
+    let mut register = |signer: &Person, child: Value| {
+        world.run(Step::register(&bytes(&signer.sign("signatures", child)), false))
+    };
+    refused(register(&Person::named("bank"), child.clone()), "signature");
+    let wider = with(&child, "/constraints/max_daily_spend", limit("1001"));
+    refused(register(&agent, wider), "max_daily_spend");
+    register(&agent, child).unwrap();
+    assert!(!world.asked_owner);
+}
+
+#[test]
+fn the_book_is_bounded_and_empties_in_time() {
+    let mut world = World::new(&[]);
+    let id = |number| [("/mandate_id", json!(format!("urn:oap:mandate:tool-{number}")))];
+    delegate(&mut world, &id(0)).unwrap();
+    let change = String::from_utf8(world.changes.pop().unwrap()).unwrap();
+    for number in 1..999 {
+        let change = change.replace("tool-0", &format!("tool-{number}"));
+        world.book.apply(kcs_formats::oap::Change::load(change.as_bytes()).unwrap(), world.now);
+    }
+    refused(delegate(&mut world, &id(999)), "oap_mandates");
+    world.wait((400 + 63) * DAY);
+    assert!(world.book.save().len() < 200);
+}
+
+fn delegate(world: &mut World, edits: &[(&str, Value)]) -> Result<Value, kcs_formats::Refusal> {
+    let tool = Person::named("tool").did();
+    let draft = json!({"mandate_id": CHILD, "parent_mandate_id": MANDATE, "agent_did": tool});
+    world.answer(Step::delegate(&bytes(&edited(draft, edits))))
+}

@@ -1,0 +1,82 @@
+//! Mandates of several signatories.
+
+use kcs_formats::oap::Step;
+use serde_json::{Value, json};
+
+use super::frost::Group;
+use super::world::*;
+
+#[test]
+fn from_the_threshold_up_two_signatories_must_sign_the_very_request() {
+    let (mut world, group) = registered();
+    let request = world.request("100");
+    refused(world.authorize(&request), "multi_sig");
+    let by_one = Person::named("ann").sign("signatures", request.clone());
+    refused(world.authorize(&by_one), "multi_sig");
+    refused(world.authorize(&with(&by_one, "/signatures/0/by", group.did())), "signature");
+    let signed = group.sign([1, 2], request);
+    refused(world.authorize(&with(&signed, "/amount", euros("500"))), "signature");
+
+    let session = world.authorize(&signed).unwrap();
+    world.wait(300 * DAY);
+    assert_eq!(world.authorize(&signed).unwrap(), session);
+}
+
+#[test]
+fn below_it_a_signature_is_optional_and_must_be_a_signatorys() {
+    let (mut world, _) = registered();
+    world.pay("99.99").unwrap();
+    let request = world.request("99.99");
+    refused(
+        world.authorize(&Person::named("eve").sign("signatures", request.clone())),
+        "signature",
+    );
+    world.authorize(&Person::named("ben").sign("signatures", request)).unwrap();
+}
+
+#[test]
+fn a_sub_mandate_keeps_the_signatories() {
+    let (mut world, _) = registered();
+    let (id, tool) = ("urn:oap:mandate:tool", Person::named("tool").did());
+    let draft = json!({"mandate_id": id, "parent_mandate_id": MANDATE, "agent_did": tool});
+    world.run(Step::delegate(&bytes(&draft))).unwrap();
+    let request =
+        edited(world.request("100"), &[("/mandate_id", json!(id)), ("/agent_did", json!(tool))]);
+    refused(world.authorize(&request), "multi_sig");
+}
+
+#[test]
+fn a_block_that_does_not_add_up_is_refused() {
+    let (world, group) = (World::empty(), Group::new());
+    let ann = Person::named("ann").did();
+    for (pointer, value) in [
+        ("/multi_sig/scheme", json!("BLS")),
+        ("/multi_sig/threshold", json!(1)),
+        ("/multi_sig/threshold", json!(4)),
+        ("/multi_sig/total_signatories", json!(4)),
+        ("/multi_sig/signatory_dids", json!([ann, ann, ann])),
+    ] {
+        refused(
+            Step::register(&bytes(&with(&mandate(&world, &group), pointer, value)), false),
+            "field",
+        );
+    }
+}
+
+fn mandate(world: &World, group: &Group) -> Value {
+    let block = json!({
+        "scheme": "FROST",
+        "threshold": 2,
+        "total_signatories": 3,
+        "signatory_dids": (["ann", "ben", "cem"].map(|name| Person::named(name).did())),
+        "threshold_applies_above": limit("100"),
+    });
+    edited(world.mandate(), &[("/principal_did", json!(group.did())), ("/multi_sig", block)])
+}
+
+fn registered() -> (World, Group) {
+    let (mut world, group) = (World::empty(), Group::new());
+    let signed = group.sign([0, 2], mandate(&world, &group));
+    world.run(Step::register(&bytes(&signed), false)).unwrap();
+    (world, group)
+}
