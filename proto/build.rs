@@ -9,6 +9,20 @@ use prost::Message;
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=kcs");
 
+    // First, since it also writes the part of `kcs.v1` that it imports.
+    let private = [
+        "kcs/ledger/v1/control.proto",
+        "kcs/ledger/v1/snapshot.proto",
+        "kcs/link/v1/link.proto",
+        "kcs/node/v1/node.proto",
+    ];
+    tonic_prost_build::configure()
+        .build_transport(false)
+        .btree_map(".")
+        .skip_debug([".kcs.ledger.v1.DatabaseHome", ".kcs.ledger.v1.RegisterHome"])
+        .extern_path(".kcs.v1", "crate::v1")
+        .compile_fds(protox::compile(private, ["."])?)?;
+
     let api = protox::compile(
         ["kcs/v1/attestation.proto", "kcs/v1/custody.proto", "kcs/v1/operations.proto"],
         ["."],
@@ -17,15 +31,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     tonic_prost_build::configure()
         .build_transport(false)
         .btree_map(".")
-        .skip_debug([".kcs.v1.ImportAgentKeyRequest"])
+        .skip_debug([".kcs.v1.ImportAgentKeyRequest", ".kcs.v1.Submission"])
         .compile_fds(api)?;
-
-    let private =
-        ["kcs/link/v1/link.proto", "kcs/ledger/v1/ledger.proto", "kcs/ledger/v1/snapshot.proto"];
-    let private = protox::compile(private, ["."])?;
-    tonic_prost_build::configure()
-        .btree_map(".")
-        .extern_path(".kcs.v1", "crate::v1")
-        .compile_fds(private)?;
     Ok(())
 }

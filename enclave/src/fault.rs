@@ -1,6 +1,7 @@
-//! Why an enclave stops.
+//! Why an enclave stops, or for a while cannot serve.
 
 use std::io;
+use std::time::{Duration, Instant};
 
 use kcs_formats::{Code, Refusal};
 
@@ -40,6 +41,24 @@ pub enum Fault {
     /// Another enclave has written to the ledger.
     #[error("another enclave has taken over the ledger")]
     Superseded,
+    /// The database failed, or cannot be reached.
+    #[error("the database failed: {0}")]
+    Database(String),
+    /// The database answers, but not with this deployment's ledger.
+    #[error("the database {0}")]
+    WrongDatabase(&'static str),
+    /// The store no longer has a commit that it acknowledged.
+    #[error("the store has lost commits that it acknowledged; restore a backup into a new one")]
+    Rewound,
+    /// The TPM vouches for another state than the disk holds.
+    #[error("the store was rolled back: the TPM vouches for another; put the latest one back")]
+    StaleDisk,
+    /// No running node gave this one the root key.
+    #[error("cannot join the deployment: {0}")]
+    NotAdmitted(String),
+    /// The ledger changed under the work, which can be done again.
+    #[error("the ledger was interrupted; try again")]
+    Interrupted,
     /// The policy bundle does not load.
     #[error("the policy bundle is invalid: {0}")]
     Policy(#[from] kcs_policies::Error),
@@ -49,6 +68,11 @@ pub enum Fault {
 }
 
 impl Fault {
+    /// Whether the same work may succeed later, with nothing mended inside the enclave.
+    pub(crate) fn may_pass(&self) -> bool {
+        matches!(self, Self::Host(_) | Self::Database(_) | Self::NotAdmitted(_) | Self::Interrupted)
+    }
+
     pub(crate) fn internal(cause: impl ToString) -> Self {
         Self::Internal(cause.to_string())
     }
@@ -66,7 +90,7 @@ impl From<KeyError> for Fault {
 
 impl From<Refusal> for Fault {
     fn from(cause: Refusal) -> Self {
-        Self::internal(cause)
+        if cause.code() == Code::Unavailable { Self::Interrupted } else { Self::internal(cause) }
     }
 }
 
@@ -74,10 +98,35 @@ impl From<Refusal> for Fault {
 impl From<Fault> for Refusal {
     fn from(fault: Fault) -> Self {
         let (code, rule) = match fault {
-            Fault::Link(_) | Fault::Host(_) | Fault::Superseded => (Code::Unavailable, "store"),
+            Fault::Link(_) | Fault::Superseded => (Code::Unavailable, "store"),
+            _ if fault.may_pass() => (Code::Unavailable, "store"),
             Fault::Platform(_) => (Code::Unavailable, "platform"),
             _ => (Code::Internal, "fault"),
         };
         Self::new(code, rule, fault.to_string())
+    }
+}
+
+const REPEAT: Duration = Duration::from_secs(60);
+
+/// Keeps a fault that lasts from filling the log.
+#[derive(Default)]
+pub(crate) struct Warnings(Option<(String, Instant)>);
+
+impl Warnings {
+    /// Logs a fault that may pass, unless it is the same as the last, and returns any other.
+    pub(crate) fn outlast(&mut self, outcome: Result<(), Fault>) -> Result<(), Fault> {
+        match outcome {
+            Ok(()) | Err(Fault::Interrupted) => {}
+            Err(fault) if fault.may_pass() => {
+                let (text, now) = (fault.to_string(), Instant::now());
+                if self.0.as_ref().is_none_or(|(last, at)| *last != text || now > *at + REPEAT) {
+                    tracing::warn!("{text}; trying again");
+                    self.0 = Some((text, now));
+                }
+            }
+            Err(fault) => return Err(fault),
+        }
+        Ok(())
     }
 }

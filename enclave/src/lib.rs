@@ -3,18 +3,23 @@
 //! A call comes in through `server`, and takes the one `road`: parse, check against the wallet's
 //! `state`, ask the policy, `step_up` if it says so, sign with `keys`, record in the `ledger`,
 //! reply. Each of the `operations` supplies only its own steps. The operators' `orders` change the
-//! `regime` under which all that happens.
+//! `regime` under which all that happens. The ledger lives in a `store`, which the nodes of a
+//! `cluster` may share.
 
 pub mod platform;
 
-mod boot;
+mod chores;
 mod clock;
+mod cluster;
 mod context;
 mod fault;
+mod keyring;
 mod keys;
 mod ledger;
 mod link;
+mod machine;
 mod meter;
+mod node;
 mod operations;
 mod orders;
 mod regime;
@@ -23,26 +28,39 @@ mod road;
 mod server;
 mod state;
 mod step_up;
+mod store;
 
 pub use fault::Fault;
 
 use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard};
+use std::time::Duration;
 
-use kcs_formats::Digest;
+use kcs_formats::{Digest, Refusal};
+use kcs_proto::ledger::Home;
 use kcs_proto::socket::{Address, Listener};
+use tokio::task::JoinSet;
+use tokio::time::Instant;
 
-use crate::boot::Machine;
+use crate::cluster::Cluster;
+use crate::fault::Warnings;
+use crate::keyring::Keyring;
 use crate::ledger::Ledger;
 use crate::link::Link;
+use crate::machine::Machine;
 use crate::meter::Meter;
+use crate::node::Node;
 use crate::platform::Platform;
 use crate::regime::Regime;
 use crate::server::Ending;
 
+const RESTART_PAUSE: Duration = Duration::from_millis(250);
+/// Long enough for a node to take in another's order.
+const SETTLE_PATIENCE: Duration = Duration::from_secs(2);
+
 /// Starts from what the host has stored, and serves until the host asks it to drain.
 ///
 /// The enclave dials `host` for its store, and listens at `callers` for relayed connections.
-/// After a fault the process must exit: its memory may be ahead of the store.
+/// It outlasts a store that is down. After a fault that it returns, the process must exit.
 pub async fn run(
     platform: Arc<dyn Platform>,
     host: &Address,
@@ -50,45 +68,75 @@ pub async fn run(
 ) -> Result<(), Fault> {
     forbid_core_dumps().map_err(Fault::internal)?;
     let listener = callers.listen()?;
-    let (link, driver) = Link::new(host.connect().await?);
+    let (link, driver) = Link::connect(host.clone()).await?;
+    let live = async {
+        let (mut may_wait, mut warnings) = (false, Warnings::default());
+        loop {
+            let bare = Arc::new(Machine::new(platform.clone(), link.clone(), &Home::default())?);
+            match live(&bare, &listener, &mut may_wait).await {
+                Ok(Ending::Drained) => return Ok(()),
+                Ok(Ending::StartAgain) => {}
+                // At a first start an operator is watching, and is better told at once.
+                Err(fault) if may_wait || matches!(fault, Fault::Interrupted) => {
+                    warnings.outlast(Err(fault))?;
+                    tokio::time::sleep(RESTART_PAUSE).await;
+                }
+                Err(fault) => return Err(fault),
+            }
+        }
+    };
     tokio::select! {
         biased;
         Err(fault) = driver => Err(fault),
-        ended = live(Arc::new(Machine::new(platform, link)), &listener) => ended,
+        ended = live => ended,
     }
 }
 
-async fn live(machine: Arc<Machine>, listener: &Listener) -> Result<(), Fault> {
-    let roots = loop {
-        match machine.stored_roots().await? {
-            Some(roots) => break roots,
-            None if server::serve_blank(&machine, listener).await? == Ending::Drained => {
-                return Ok(());
-            }
-            // A genesis or a restore has filled the store, and this is now a start like any other.
-            None => {}
+async fn live(
+    bare: &Arc<Machine>,
+    listener: &Listener,
+    may_wait: &mut bool,
+) -> Result<Ending, Fault> {
+    let boot = bare.disk.boot().await?;
+    *may_wait |= boot.restart;
+    if boot.roots.is_empty() && !boot.join.is_empty() {
+        return cluster::join(bare, &boot.join).await.map(|()| Ending::StartAgain);
+    } else if boot.roots.is_empty() && boot.first_start {
+        return server::serve_blank(bare, listener).await;
+    }
+    let Some(node) = Node::start(bare, &boot).await? else { return Ok(Ending::StartAgain) };
+    let (enclave, mut tasks) = (node.enclave.clone(), JoinSet::new());
+    tasks.spawn(node.run());
+    tasks.spawn(chores::run(enclave.clone()));
+    cluster::spawn(&enclave, &mut tasks);
+
+    // The tasks outlive this, and so serve the calls that are still in progress.
+    let end = async {
+        tokio::select! {
+            Some(ended) = tasks.join_next() => ended.map_err(Fault::internal)?.map(|()| Ending::StartAgain),
+            drained = enclave.machine.reporter.until_drain(Some(&enclave)) => drained.map(|()| Ending::Drained),
         }
     };
-    let (enclave, committer) = boot::resume(machine, roots).await?;
-    let enclave = Arc::new(enclave);
-    let roots = || enclave.regime().keychain.roots.clone();
-    tokio::select! {
-        Err(fault) = committer.run() => Err(fault),
-        Err(fault) = enclave.ledger.sweep() => Err(fault),
-        Err(fault) = enclave.ledger.keep_snapshots(roots) => Err(fault),
-        ended = server::serve(&enclave, listener) => ended,
+    let ending = server::serve(&enclave, listener, end).await;
+    if let (Err(Fault::Rewound), Some(database)) = (&ending, &enclave.machine.database)
+        && let Err(fault) = database.condemn().await
+    {
+        tracing::error!(%fault, "the database could not be marked, so do not start on it again");
     }
+    ending
 }
 
 /// All that an enclave with a deployment knows.
 struct Enclave {
     machine: Arc<Machine>,
     deployment: Digest,
-    ledger: Ledger,
+    ledger: Arc<Ledger>,
     /// A call holds this from its first check to its record, so an order falls between calls.
     regime: RwLock<Arc<Regime>>,
-    /// The root key as sealed for each image, this one first. Orders take turns on this lock.
-    sealed: tokio::sync::Mutex<Vec<Vec<u8>>>,
+    /// Whatever replaces the regime takes turns on this lock.
+    keyring: tokio::sync::Mutex<Keyring>,
+    /// Absent unless the store is shared.
+    cluster: Option<Arc<Cluster>>,
     meter: Meter,
 }
 
@@ -100,6 +148,22 @@ impl Enclave {
     /// For work that waits, or that a later order need not stop.
     fn current_regime(&self) -> Arc<Regime> {
         self.regime().clone()
+    }
+
+    /// A regime that no crash can undo, and that no other node had replaced when this was called.
+    async fn settled_regime(&self) -> Result<Arc<Regime>, Refusal> {
+        let deadline = Instant::now() + SETTLE_PATIENCE;
+        loop {
+            let regime = self.current_regime();
+            match self.ledger.settle().await {
+                Ok(()) if Arc::ptr_eq(&regime, &self.regime()) => return Ok(regime),
+                Ok(()) => {}
+                Err(refusal) if Instant::now() > deadline || self.ledger.is_closed() => {
+                    return Err(refusal);
+                }
+                Err(_) => tokio::time::sleep(Duration::from_millis(50)).await,
+            }
+        }
     }
 }
 

@@ -5,24 +5,30 @@ use std::io;
 
 use kcs_formats::text::printable;
 use kcs_proto::frame;
-use kcs_proto::link::{Request, Response, request, response};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
+use kcs_proto::link::{Dial, Request, Response, request, response};
+use kcs_proto::socket::{Address, Stream};
+use tokio::io::AsyncReadExt;
 use tokio::sync::{mpsc, oneshot};
 
 use crate::Fault;
 
 const MAX_QUEUED_REQUESTS: usize = 64;
+const MAX_REFUSAL_BYTES: usize = 4 << 10;
 
 #[derive(Clone)]
-pub(crate) struct Link(mpsc::Sender<(request::Kind, oneshot::Sender<Response>)>);
+pub(crate) struct Link {
+    host: Address,
+    requests: mpsc::Sender<(request::Kind, oneshot::Sender<Response>)>,
+}
 
 impl Link {
     /// Returns the link, and the future that drives it until the host hangs up.
     ///
     /// That future owns the stream, so a caller who gives up cannot leave half a frame on it.
-    pub(crate) fn new(
-        mut stream: impl AsyncRead + AsyncWrite + Unpin,
-    ) -> (Self, impl Future<Output = Result<Infallible, Fault>>) {
+    pub(crate) async fn connect(
+        host: Address,
+    ) -> Result<(Self, impl Future<Output = Result<Infallible, Fault>>), Fault> {
+        let mut stream = host.connect().await?;
         let (sender, mut queue) = mpsc::channel::<(_, oneshot::Sender<_>)>(MAX_QUEUED_REQUESTS);
         let driver = async move {
             loop {
@@ -37,18 +43,33 @@ impl Link {
                 let _ = answer.send(frame::read(&mut stream, frame::MAX_BATCH_BYTES).await?);
             }
         };
-        (Self(sender), driver)
+        Ok((Self { host, requests: sender }, driver))
     }
 
     pub(crate) async fn ask(&self, request: request::Kind) -> Result<response::Kind, Fault> {
         let closed = || io::Error::from(io::ErrorKind::BrokenPipe);
         let (answer, answered) = oneshot::channel();
-        self.0.send((request, answer)).await.map_err(|_| closed())?;
-        match answered.await.map_err(|_| closed())?.kind {
-            Some(response::Kind::Fault(why)) => Err(Fault::Host(printable(&why, 200))),
-            Some(response) => Ok(response),
-            None => Err(out_of_turn()),
-        }
+        self.requests.send((request, answer)).await.map_err(|_| closed())?;
+        content(answered.await.map_err(|_| closed())?)
+    }
+
+    /// A TCP connection that the host claims leads to the address.
+    pub(crate) async fn dial(&self, dial: Dial) -> Result<Stream, Fault> {
+        let tunnel = async {
+            let mut stream = self.host.connect().await?;
+            frame::write(&mut stream, &Request { kind: Some(request::Kind::Dial(dial)) }).await?;
+            io::Result::Ok((frame::read(&mut stream, MAX_REFUSAL_BYTES).await?, stream))
+        };
+        let (answer, stream) = tunnel.await.map_err(|cause| Fault::Host(cause.to_string()))?;
+        content(answer).map(|_| stream)
+    }
+}
+
+fn content(response: Response) -> Result<response::Kind, Fault> {
+    match response.kind {
+        Some(response::Kind::Fault(why)) => Err(Fault::Host(printable(&why, 200))),
+        Some(response) => Ok(response),
+        None => Err(out_of_turn()),
     }
 }
 

@@ -79,6 +79,11 @@ impl Throttle {
         self.admit_at(Instant::now())
     }
 
+    /// Whether [`Throttle::admit`] would, without counting an event.
+    pub(crate) fn has_room(&self) -> bool {
+        *lock(&self.clear_at) + self.interval <= Instant::now() + self.burst
+    }
+
     fn admit_at(&self, now: Instant) -> bool {
         let mut clear_at = lock(&self.clear_at);
         let next = now.max(*clear_at) + self.interval;

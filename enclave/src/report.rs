@@ -1,15 +1,19 @@
 //! What the enclave tells its host: public documents and metrics.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use kcs_formats::{Refusal, pwma};
 use kcs_proto::link::{Metric, Publication, PublishedTenant, Report, request, response};
 use tokio::sync::Mutex;
+use tokio::time::timeout;
 
 use crate::link::{Link, out_of_turn};
 use crate::{Enclave, Fault};
 
 const INTERVAL: Duration = Duration::from_millis(200);
+/// A store that takes longer to answer counts as out of reach.
+const PATIENCE: Duration = Duration::from_secs(3);
 
 pub(crate) struct Reporter {
     link: Link,
@@ -32,21 +36,30 @@ impl Reporter {
     /// Returns whether the host asks the enclave to drain.
     pub(crate) async fn report(&self, enclave: Option<&Enclave>) -> Result<bool, Fault> {
         let mut last = self.last.lock().await;
-        let publication = enclave.map(publication).transpose()?.unwrap_or_default();
-        let publication = Some(publication).filter(|next| last.as_ref() != Some(next));
-        if let (Some(enclave), Some(_)) = (enclave, &publication) {
-            enclave.ledger.settle().await?;
-        }
-        let report = Report {
-            publication: publication.clone(),
-            metrics: enclave.map(metrics).unwrap_or_default(),
+        let publication = match enclave {
+            None => Some(Publication::default()),
+            Some(enclave) => timeout(PATIENCE, settled(enclave)).await.ok().and_then(Result::ok),
         };
+        let cut_off = publication.is_none();
+        let publication = publication.filter(|next| last.as_ref() != Some(next));
+        let metrics = enclave.map(metrics).unwrap_or_default();
+        let report = Report { publication: publication.clone(), metrics, cut_off };
         let response::Kind::Wishes(wishes) = self.link.ask(request::Kind::Report(report)).await?
         else {
             return Err(out_of_turn());
         };
         *last = publication.or(last.take());
         Ok(wishes.drain)
+    }
+}
+
+/// The host must not publish what a crash could undo.
+async fn settled(enclave: &Enclave) -> Result<Publication, Refusal> {
+    let regime = enclave.current_regime();
+    let publication = publication(enclave)?;
+    match Arc::ptr_eq(&regime, &enclave.settled_regime().await?) {
+        true => Ok(publication),
+        false => Box::pin(settled(enclave)).await,
     }
 }
 
@@ -75,8 +88,10 @@ fn metrics(enclave: &Enclave) -> Vec<Metric> {
         ("kcs_epoch", regime.government.epoch.number),
         ("kcs_frozen", (!regime.government.frozen_by.is_empty()).into()),
         ("kcs_keys_to_rewrap", enclave.ledger.keys_to_rewrap() as u64),
+        ("kcs_nodes", enclave.cluster.as_ref().map_or(1, |cluster| cluster.size() as u64)),
         ("kcs_policy_revision", regime.charter.revision),
         ("kcs_root_generation", regime.government.generation.number.into()),
+        ("kcs_shards_held", enclave.ledger.shards_here().into()),
     ];
     let gauges =
         gauges.map(|(name, value)| Metric { name: name.to_owned(), value, ..Metric::default() });

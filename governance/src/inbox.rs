@@ -60,7 +60,8 @@ impl InboxKey {
         format!("{}{}", Self::SUBJECT, hex::encode(self.0))
     }
 
-    pub(crate) fn from_subject(subject: &str) -> Option<Self> {
+    /// Reads what [`InboxKey::to_subject`] wrote.
+    pub fn from_subject(subject: &str) -> Option<Self> {
         hex::decode(subject.strip_prefix(Self::SUBJECT)?).ok()?.try_into().ok().map(Self)
     }
 }

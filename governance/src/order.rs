@@ -143,6 +143,8 @@ pub enum Action {
         /// The id of the freeze.
         freeze: Hex,
     },
+    /// Believe the host's clock after a jump, provided that by it this order has not expired.
+    ConfirmTime {},
     /// Give the root key to another enclave.
     Handover {
         /// The policy in force.
@@ -171,6 +173,7 @@ impl Action {
             Self::RotateWrapping {} => "rotate-wrapping",
             Self::Freeze {} => "freeze",
             Self::Thaw { .. } => "thaw",
+            Self::ConfirmTime {} => "confirm-time",
             Self::Handover { .. } => "handover",
             Self::Restore { .. } => "restore",
         }

@@ -40,6 +40,8 @@ impl Proof {
     ) -> Result<Attested, Refusal> {
         let mut expected = expected.clone();
         expected.deployment = Some(deployment.to_owned());
+        // A blank enclave has no ledger yet.
+        expected.min_freshness.take_if(|_| deployment == NO_DEPLOYMENT);
         let certificates: Vec<_> = self.certificates.iter().map(|it| it.0.clone()).collect();
         let (statement, evidence) = (&self.statement.0, &self.evidence.0);
         let attested = Statement::parse_unverified(statement).and_then(|claimed| {

@@ -5,10 +5,14 @@
 pub mod egress;
 
 mod discovery;
+mod disk;
 mod link;
 mod metrics;
 mod relay;
 mod store;
+mod tunnel;
+
+pub use tunnel::{Cluster, Destination, InvalidDestination};
 
 use std::io;
 use std::net::SocketAddr;
@@ -22,8 +26,8 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 
 use crate::discovery::Discovery;
+use crate::disk::Disk;
 use crate::link::Link;
-use crate::store::Store;
 
 /// A running host. Dropping it stops it.
 pub struct Host {
@@ -36,7 +40,8 @@ pub struct Host {
 impl Host {
     /// Opens the store and starts to listen. The enclave may connect before or after.
     pub async fn start(config: Config) -> Result<Self, Error> {
-        let store = Arc::new(Store::open(config.store, config.first_start).await?);
+        let mut cluster = config.cluster;
+        let disk = Disk::open(config.store, config.first_start || cluster.join.is_some()).await?;
         let (grpc, grpc_address) = listen(config.grpc_address).await?;
         let (http, http_address) = listen(config.http_address).await?;
         let links = config
@@ -51,8 +56,10 @@ impl Host {
             default_tenant: config.default_tenant,
         };
         let mut tasks = JoinSet::new();
+        cluster.advertise.get_or_insert_with(|| grpc_address.to_string());
+        let (disk, first_start) = (disk.into(), config.first_start);
         tasks.spawn(
-            Link { store, first_start: config.first_start, state: state.clone() }.serve(links),
+            Arc::new(Link { disk, first_start, cluster, state: state.clone() }).serve(links),
         );
         tasks.spawn(relay::serve(grpc, config.enclave_socket, state.subscribe()));
         tasks.spawn(discovery.serve(http));
@@ -116,6 +123,8 @@ pub struct Config {
     pub enclave_socket: Address,
     /// Whose documents `/.well-known/` serves when the `Host` header names no tenant's issuer.
     pub default_tenant: Option<String>,
+    /// For a deployment on PostgreSQL.
+    pub cluster: Cluster,
 }
 
 /// Why a host did not start.
@@ -138,6 +147,9 @@ struct State {
     publication: Option<Arc<Publication>>,
     metrics: Vec<Metric>,
     draining: bool,
+    /// The enclave cannot reach its store.
+    cut_off: bool,
+    has_served: bool,
 }
 
 impl State {
@@ -146,7 +158,7 @@ impl State {
     }
 
     fn is_ready(&self) -> bool {
-        self.has_deployment() && !self.draining
+        self.has_deployment() && !self.draining && !self.cut_off
     }
 }
 

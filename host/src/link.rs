@@ -1,81 +1,135 @@
 //! Answers the enclave's requests.
 
+use std::convert::Infallible;
 use std::io;
 use std::sync::Arc;
 
 use kcs_proto::frame;
-use kcs_proto::link::{Boot, Conflict, Done, Report, Request, Response, Wishes, request, response};
+use kcs_proto::link::{
+    Boot, Conflict, Dial, Done, Report, Request, Response, Wishes, request, response,
+};
 use kcs_proto::socket::{Listener, Stream};
-use tokio::sync::watch;
+use tokio::sync::{Mutex, watch};
+use tokio::task::JoinSet;
 
-use crate::State;
+use crate::disk::Disk;
 use crate::store::{Store, Written};
+use crate::{Cluster, State};
 
 pub(crate) struct Link {
-    pub(crate) store: Arc<Store>,
+    /// One enclave has it at a time, so the last write of one ends before the next one reads.
+    pub(crate) disk: Mutex<Disk>,
     pub(crate) first_start: bool,
+    pub(crate) cluster: Cluster,
     pub(crate) state: watch::Sender<State>,
 }
 
 impl Link {
-    /// Serves one enclave at a time, so the last write of one ends before the next one reads.
-    pub(crate) async fn serve(self, listener: Listener) {
+    pub(crate) async fn serve(self: Arc<Self>, listener: Listener) {
+        let mut connections = JoinSet::new();
         loop {
             match listener.accept().await {
-                Ok(enclave) => {
-                    let Err(cause) = self.converse(enclave).await;
-                    self.state.send_modify(|state| {
-                        (state.publication, state.metrics) = Default::default()
-                    });
-                    tracing::debug!(%cause, "the link to the enclave closed");
-                }
+                Ok(enclave) => drop(connections.spawn(self.clone().attend(enclave))),
                 Err(cause) => crate::back_off(cause).await,
             }
+            while connections.try_join_next().is_some() {}
         }
     }
 
-    async fn converse(&self, mut enclave: Stream) -> io::Result<std::convert::Infallible> {
+    async fn attend(self: Arc<Self>, mut enclave: Stream) -> io::Result<()> {
+        let first = receive(&mut enclave).await?;
+        if let request::Kind::Dial(dial) = first {
+            return self.tunnel(enclave, dial).await;
+        }
+        let mut disk = self.disk.lock().await;
+        let Err(cause) = self.converse(&mut disk, enclave, first).await;
+        self.state.send_modify(|state| (state.publication, state.metrics) = Default::default());
+        tracing::debug!(%cause, "the link to the enclave closed");
+        Ok(())
+    }
+
+    async fn tunnel(&self, mut enclave: Stream, dial: Dial) -> io::Result<()> {
+        match self.cluster.dial(dial).await {
+            Ok(outside) => {
+                send(&mut enclave, response::Kind::Done(Done {})).await?;
+                crate::relay::splice(outside, enclave).await
+            }
+            Err(cause) => send(&mut enclave, response::Kind::Fault(cause)).await,
+        }
+    }
+
+    async fn converse(
+        &self,
+        disk: &mut Disk,
+        mut enclave: Stream,
+        mut request: request::Kind,
+    ) -> io::Result<Infallible> {
         loop {
-            let request: Request = frame::read(&mut enclave, frame::MAX_BATCH_BYTES).await?;
-            let request = request.kind.ok_or_else(|| io::Error::other("unknown request"))?;
-            let answer = self.answer(request).await.unwrap_or_else(response::Kind::Fault);
-            frame::write(&mut enclave, &Response { kind: Some(answer) }).await?;
+            let answer = self.answer(disk, request).await.unwrap_or_else(response::Kind::Fault);
+            send(&mut enclave, answer).await?;
+            request = receive(&mut enclave).await?;
         }
     }
 
-    async fn answer(&self, request: request::Kind) -> Result<response::Kind, String> {
+    async fn answer(
+        &self,
+        disk: &mut Disk,
+        request: request::Kind,
+    ) -> Result<response::Kind, String> {
         use request::Kind as Ask;
         use response::Kind as Answer;
 
         Ok(match request {
             Ask::ReadBoot(_) => {
-                let roots = self.store.run(Store::roots).await?;
-                Answer::Boot(Boot { roots, first_start: self.first_start })
+                let roots = disk.run(Store::roots).await?;
+                Answer::Boot(Boot {
+                    roots,
+                    first_start: self.first_start,
+                    address: self.cluster.advertise.clone().unwrap_or_default(),
+                    join: self.cluster.join.clone().unwrap_or_default(),
+                    restart: self.state.borrow().has_served,
+                })
+            }
+            Ask::Dial(_) => return Err("a tunnel needs a connection of its own".to_owned()),
+            Ask::ReadRepliesAfter(after) => {
+                Answer::Replies(disk.run(move |store| store.replies(&after)).await?)
             }
             Ask::ReadSecrets(after) => {
-                Answer::Secrets(self.store.run(move |store| store.secrets(&after)).await?)
+                Answer::Secrets(disk.run(move |store| store.secrets(&after)).await?)
             }
-            Ask::ReadAnchors(_) => Answer::Anchors(self.store.run(Store::anchors).await?),
+            Ask::ReadAnchors(wanted) => {
+                Answer::Anchors(disk.run(move |store| store.anchors(&wanted.logs)).await?)
+            }
             Ask::ReadEntries(after) => {
-                Answer::Entries(self.store.run(move |store| store.entries(&after)).await?)
+                Answer::Entries(disk.run(move |store| store.entries(&after)).await?)
             }
             Ask::ReadReply(address) => {
-                Answer::Blob(self.store.run(move |store| store.reply(&address)).await?)
+                Answer::Blob(disk.run(move |store| store.reply(&address)).await?)
             }
             Ask::ReadChunk(address) => {
-                Answer::Blob(self.store.run(move |store| store.chunk(&address)).await?)
+                Answer::Blob(disk.run(move |store| store.chunk(&address)).await?)
             }
-            Ask::Write(write) => match self.store.run(move |store| store.write(&write)).await? {
+            Ask::Write(write) => match disk.run(move |store| store.write(&write)).await? {
                 Written::All => Answer::Done(Done {}),
                 Written::Nothing => Answer::Conflict(Conflict {}),
             },
-            Ask::Report(Report { publication, metrics }) => {
+            Ask::Report(Report { publication, metrics, cut_off }) => {
                 self.state.send_modify(|state| {
                     state.publication = publication.map(Arc::new).or(state.publication.take());
-                    state.metrics = metrics;
+                    (state.metrics, state.cut_off) = (metrics, cut_off);
+                    state.has_served |= state.has_deployment();
                 });
                 Answer::Wishes(Wishes { drain: self.state.borrow().draining })
             }
         })
     }
+}
+
+async fn receive(enclave: &mut Stream) -> io::Result<request::Kind> {
+    let request: Request = frame::read(enclave, frame::MAX_BATCH_BYTES).await?;
+    request.kind.ok_or_else(|| io::Error::other("unknown request"))
+}
+
+async fn send(enclave: &mut Stream, answer: response::Kind) -> io::Result<()> {
+    frame::write(enclave, &Response { kind: Some(answer) }).await
 }

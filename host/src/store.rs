@@ -1,15 +1,13 @@
 //! The embedded store: one redb file of blobs that only the enclave can open.
 
 use std::ops::Bound;
-use std::path::PathBuf;
-use std::sync::Arc;
+use std::path::Path;
 
 use kcs_proto::link::{
-    Anchors, Entries, Entry, ReadChunk, ReadEntries, ReadReply, ReadSecrets, Secret, Secrets, Write,
+    Anchors, Entries, Entry, ReadChunk, ReadEntries, ReadReply, ReadSecrets, Replies, Reply,
+    Secret, Secrets, Write,
 };
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
-
-use crate::Error;
 
 const META: TableDefinition<&str, &[u8]> = TableDefinition::new("meta");
 /// By log.
@@ -36,28 +34,15 @@ const MAX_EXTRA_PRUNED_PER_WRITE: usize = 64;
 pub(crate) struct Store(Database);
 
 impl Store {
-    pub(crate) async fn open(path: PathBuf, may_create: bool) -> Result<Self, Error> {
-        let file = path.clone();
-        let opened = blocking(move || {
+    pub(crate) fn open(path: &Path, may_create: bool) -> Result<Self, String> {
+        let open = || {
             let mut builder = Database::builder();
             builder.set_cache_size(CACHE_BYTES);
-            let store = Self(if may_create { builder.create(file) } else { builder.open(file) }?);
+            let store = Self(if may_create { builder.create(path) } else { builder.open(path) }?);
             Ok(store.has_our_layout()?.then_some(store))
-        });
-        let newer = || "a newer release of KCS wrote it".to_owned();
-        opened
-            .await
-            .and_then(|store| store.ok_or_else(newer))
-            .map_err(|why| Error::Store(path, why))
-    }
-
-    /// Runs `job` where it may block.
-    pub(crate) async fn run<T: Send + 'static>(
-        self: &Arc<Self>,
-        job: impl FnOnce(&Self) -> Result<T, redb::Error> + Send + 'static,
-    ) -> Result<T, String> {
-        let store = self.clone();
-        blocking(move || job(&store)).await
+        };
+        let store = open().map_err(|cause: redb::Error| cause.to_string())?;
+        store.ok_or_else(|| "a newer release of KCS wrote it".to_owned())
     }
 
     /// Empty if the store holds no deployment.
@@ -68,6 +53,13 @@ impl Store {
 
     pub(crate) fn secrets(&self, after: &ReadSecrets) -> Result<Secrets, redb::Error> {
         let (table, mut secrets) = (self.0.begin_read()?.open_table(SECRETS)?, Vec::new());
+        if !after.addresses.is_empty() {
+            for address in &after.addresses {
+                let wrapped = table.get(address.as_slice())?.map(|it| it.value().into());
+                secrets.extend(wrapped.map(|wrapped| Secret { address: address.clone(), wrapped }));
+            }
+            return Ok(Secrets { secrets });
+        }
         let rest = (Bound::Excluded(after.after_address.as_slice()), Bound::Unbounded);
         for row in table.range(rest)?.take(SECRETS_PER_PAGE) {
             let (address, wrapped) = row?;
@@ -77,13 +69,33 @@ impl Store {
         Ok(Secrets { secrets })
     }
 
-    pub(crate) fn anchors(&self) -> Result<Anchors, redb::Error> {
+    /// Those of `logs`, or all if that is empty.
+    pub(crate) fn anchors(&self, logs: &[u32]) -> Result<Anchors, redb::Error> {
+        let (first, last) =
+            (logs.iter().min().unwrap_or(&0), logs.iter().max().unwrap_or(&u32::MAX));
         let mut anchors = Anchors::default();
-        for row in self.0.begin_read()?.open_table(ANCHORS)?.iter()? {
+        for row in self.0.begin_read()?.open_table(ANCHORS)?.range(*first..=*last)? {
             let (log, anchor) = row?;
             anchors.by_log.insert(log.value(), anchor.value().to_vec());
         }
+        anchors.by_log.retain(|log, _| logs.is_empty() || logs.contains(log));
         Ok(anchors)
+    }
+
+    pub(crate) fn replies(&self, after: &ReadReply) -> Result<Replies, redb::Error> {
+        let table = self.0.begin_read()?.open_table(REPLIES)?;
+        let start = Bound::Excluded((after.keep_until, after.id.as_slice()));
+        let (mut replies, mut bytes) = (Vec::new(), 0);
+        for row in table.range((start, Bound::Unbounded))? {
+            let (key, value) = row?;
+            let (keep_until, id) = key.value();
+            replies.push(Reply { keep_until, id: id.into(), ciphertext: value.value().into() });
+            bytes += value.value().len();
+            if bytes > PAGE_BYTES {
+                break;
+            }
+        }
+        Ok(Replies { replies })
     }
 
     /// Ends a page before the entry that would overfill it, unless that is the first.
@@ -123,6 +135,10 @@ impl Store {
     /// One transaction, and so one flush, for the entries and the anchors that name them.
     pub(crate) fn write(&self, write: &Write) -> Result<Written, redb::Error> {
         let transaction = self.0.begin_write()?;
+        if write.vacate {
+            transaction.delete_table(ANCHORS)?;
+            transaction.delete_table(REPLIES)?;
+        }
         {
             let mut anchors = transaction.open_table(ANCHORS)?;
             for swap in &write.anchors {
@@ -132,10 +148,10 @@ impl Store {
                 }
             }
             let mut meta = transaction.open_table(META)?;
-            if write.clear {
-                if meta.get(ROOTS_KEY)?.is_some() || anchors.first()?.is_some() {
-                    return Ok(Written::Nothing);
-                }
+            if write.clear && (meta.get(ROOTS_KEY)?.is_some() || anchors.first()?.is_some()) {
+                return Ok(Written::Nothing);
+            } else if write.clear || write.vacate {
+                transaction.delete_table(CHUNKS)?;
                 transaction.delete_table(ENTRIES)?;
                 transaction.delete_table(SECRETS)?;
             }
@@ -152,6 +168,10 @@ impl Store {
             let mut entries = transaction.open_table(ENTRIES)?;
             for Entry { log, sequence, hash, ciphertext } in &write.entries {
                 entries.insert((*log, *sequence, hash.as_slice()), ciphertext.as_slice())?;
+            }
+            for (&log, &sequence) in &write.drop_entries_through {
+                let end = (log, sequence.saturating_add(1), &[][..]);
+                entries.retain_in((log, 0, &[][..])..end, |_, _| false)?;
             }
             let mut chunks = transaction.open_table(CHUNKS)?;
             for Entry { log, sequence, hash, ciphertext } in &write.chunks {
@@ -203,25 +223,15 @@ pub(crate) enum Written {
     Nothing,
 }
 
-/// redb can panic on a file that was damaged from outside.
-async fn blocking<T: Send + 'static>(
-    job: impl FnOnce() -> Result<T, redb::Error> + Send + 'static,
-) -> Result<T, String> {
-    match tokio::task::spawn_blocking(job).await {
-        Ok(outcome) => outcome.map_err(|cause| cause.to_string()),
-        Err(_) => Err("the file is damaged".to_owned()),
-    }
-}
-
 #[cfg(test)]
 mod tests {
-    use kcs_proto::link::{AnchorSwap, Reply};
+    use kcs_proto::link::AnchorSwap;
 
     use super::*;
 
-    async fn store() -> (tempfile::TempDir, Store) {
+    fn store() -> (tempfile::TempDir, Store) {
         let dir = tempfile::tempdir().unwrap();
-        let store = Store::open(dir.path().join("store"), true).await.unwrap();
+        let store = Store::open(&dir.path().join("store"), true).unwrap();
         (dir, store)
     }
 
@@ -229,9 +239,9 @@ mod tests {
         Entry { log, sequence, hash: vec![1], ciphertext: vec![0; bytes] }
     }
 
-    #[tokio::test]
-    async fn a_write_with_a_stale_anchor_leaves_nothing_behind() {
-        let (_dir, store) = store().await;
+    #[test]
+    fn a_write_with_a_stale_anchor_leaves_nothing_behind() {
+        let (_dir, store) = store();
         let write = |sequence, expected: &[u8]| Write {
             entries: vec![entry(1, sequence, 1)],
             anchors: vec![AnchorSwap { log: 1, expected: expected.into(), replacement: vec![9] }],
@@ -243,9 +253,9 @@ mod tests {
         assert_eq!(store.entries(&all).unwrap().entries, [entry(1, 1, 1)]);
     }
 
-    #[tokio::test]
-    async fn only_a_store_without_a_deployment_can_be_cleared() {
-        let (_dir, store) = store().await;
+    #[test]
+    fn only_a_store_without_a_deployment_can_be_cleared() {
+        let (_dir, store) = store();
         let (clear, all) = (Write { clear: true, ..Write::default() }, ReadEntries::default());
         let import = Write { entries: vec![entry(0, 1, 1)], ..Write::default() };
         store.write(&import).unwrap();
@@ -257,9 +267,9 @@ mod tests {
         assert_eq!(store.entries(&all).unwrap().entries, [entry(0, 1, 1)]);
     }
 
-    #[tokio::test]
-    async fn pages_hold_one_log_and_at_least_one_entry() {
-        let (_dir, store) = store().await;
+    #[test]
+    fn pages_hold_one_log_and_at_least_one_entry() {
+        let (_dir, store) = store();
         let entries =
             vec![entry(1, 1, PAGE_BYTES + 1), entry(1, 2, 5), entry(1, 3, 5), entry(2, 1, 5)];
         store.write(&Write { entries, ..Write::default() }).unwrap();
@@ -270,9 +280,9 @@ mod tests {
         assert_eq!([page(0), page(1), page(3)], [vec![1], vec![2, 3], vec![]]);
     }
 
-    #[tokio::test]
-    async fn a_reply_stays_until_its_time_has_passed() {
-        let (_dir, store) = store().await;
+    #[test]
+    fn a_reply_stays_until_its_time_has_passed() {
+        let (_dir, store) = store();
         let replies = vec![Reply { keep_until: 10, id: vec![1], ciphertext: vec![2] }];
         let address = ReadReply { keep_until: 10, id: vec![1] };
         store.write(&Write { replies, time: 10, ..Write::default() }).unwrap();
@@ -281,14 +291,14 @@ mod tests {
         assert!(store.reply(&address).unwrap().is_empty());
     }
 
-    #[tokio::test]
-    async fn a_store_of_a_newer_layout_is_not_opened() {
-        let (dir, store) = store().await;
+    #[test]
+    fn a_store_of_a_newer_layout_is_not_opened() {
+        let (dir, store) = store();
         let transaction = store.0.begin_write().unwrap();
         transaction.open_table(META).unwrap().insert(LAYOUT_KEY, &[2][..]).unwrap();
         transaction.commit().unwrap();
         drop(store);
-        let error = Store::open(dir.path().join("store"), true).await.err().unwrap();
-        assert!(error.to_string().ends_with("a newer release of KCS wrote it"));
+        let error = Store::open(&dir.path().join("store"), true).err().unwrap();
+        assert!(error.ends_with("a newer release of KCS wrote it"));
     }
 }

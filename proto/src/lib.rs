@@ -9,6 +9,17 @@ mod status;
 pub use envelope::{Outcome, WalletRequest, WalletResponse};
 pub use status::ErrorDetail;
 
+/// For messages that hold a key or a password.
+macro_rules! opaque_debug {
+    ($($message:ident),+) => {$(
+        impl std::fmt::Debug for $message {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.debug_struct(stringify!($message)).finish_non_exhaustive()
+            }
+        }
+    )+};
+}
+
 /// The public gRPC API.
 #[allow(missing_docs)]
 pub mod v1 {
@@ -30,12 +41,7 @@ pub mod v1 {
         }
     }
 
-    /// Leaves out the private key.
-    impl std::fmt::Debug for ImportAgentKeyRequest {
-        fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-            f.debug_struct("ImportAgentKeyRequest").finish_non_exhaustive()
-        }
-    }
+    opaque_debug!(ImportAgentKeyRequest, Submission);
 }
 
 /// What the enclave asks of its host.
@@ -48,4 +54,12 @@ pub mod link {
 #[allow(missing_docs, clippy::large_enum_variant)]
 pub mod ledger {
     tonic::include_proto!("kcs.ledger.v1");
+
+    opaque_debug!(DatabaseHome, RegisterHome);
+}
+
+/// What the enclaves of one deployment ask of each other.
+#[allow(missing_docs)]
+pub mod node {
+    tonic::include_proto!("kcs.node.v1");
 }

@@ -5,6 +5,7 @@ mod enclave;
 mod folder;
 mod genesis;
 pub(crate) mod platform;
+mod store;
 mod wallet;
 
 pub(crate) use enclave::EnclaveArguments;
@@ -18,11 +19,12 @@ use clap::Args;
 use kcs_client::{Config, Console};
 use kcs_formats::UnixTime;
 use kcs_governance::{NO_DEPLOYMENT, Order};
-use kcs_host::Host;
-use kcs_policies::Files;
+use kcs_host::{Cluster, Destination, Host};
+use kcs_policies::{Bundle, Files};
 use kcs_simulator::SimulatedClock;
 
 use self::enclave::{Sockets, Supervisor};
+use self::store::Store;
 use crate::failure::Failure;
 use crate::output::{Output, print_line, write_folder};
 use crate::system::stop_signal;
@@ -57,6 +59,14 @@ pub(crate) struct Arguments {
     #[command(flatten)]
     choice: platform::Choice,
 
+    /// Keep the ledger in PostgreSQL: postgres://USER:PASSWORD@HOST/DATABASE?sslrootcert=CA_FILE
+    #[arg(long, value_name = "URL")]
+    store: Option<String>,
+
+    /// With no store.redb in the folder, get the root key from the node at this address
+    #[arg(long, value_name = "ADDR", value_parser = address)]
+    join: Option<SocketAddr>,
+
     /// Start the enclave's clock at this time
     #[arg(long, value_name = "UNIX", value_parser = clap::value_parser!(u64).range(..=LATEST_CLOCK))]
     clock: Option<u64>,
@@ -72,6 +82,8 @@ impl Arguments {
     }
 
     async fn serve(&self, terminated: impl Future<Output = ()>) -> Result<(), Failure> {
+        let store = self.store.as_ref().map(|url| Store::read(url, self.clock.is_some()));
+        let store = store.transpose()?;
         let (folder, _lock) = Folder::lock(&self.dir).await?;
         let first_start = folder.deployment()?.is_none();
         if first_start {
@@ -79,6 +91,7 @@ impl Arguments {
         }
         let request = bundle::Request::read(self.policy.as_deref(), &self.trust_vi_issuer)?;
         let (asked_for, files) = (request.hash()?, bundle::assemble(&folder, request)?);
+        let files = self.anchored(files, store.as_ref())?;
         if self.policy.is_some() || !self.trust_vi_issuer.is_empty() || first_start {
             folder.expect_first_policy(asked_for, first_start)?;
         }
@@ -97,13 +110,19 @@ impl Arguments {
             link_socket: enclave::link_socket(&machine),
             enclave_socket: enclave::enclave_socket(&machine),
             default_tenant: Some(NAME.to_owned()),
+            cluster: Cluster {
+                allow: vec![Destination::ANY],
+                advertise: None,
+                join: self.join.map(|address| address.to_string()),
+                database_routes: store.iter().flat_map(|it| it.url.addresses()).collect(),
+            },
         });
         let host = host.await.map_err(Failure::fault)?;
         let mut supervisor = Supervisor::new(&folder, &host);
         supervisor.start().await?;
         let config = folder.client_config(host.grpc_address(), powered.expected.clone());
         let announced = async {
-            self.announce(&folder, &host, config, files).await?;
+            self.announce(&folder, &host, config, files, store.as_ref()).await?;
             std::future::pending().await
         };
         tokio::select! {
@@ -115,6 +134,18 @@ impl Arguments {
         Ok(())
     }
 
+    /// The first policy, with the strongest anchor that the flags allow.
+    fn anchored(&self, mut files: Files, store: Option<&Store>) -> Result<Files, Failure> {
+        if let Some(store) = store {
+            store.put_in(&mut files)?;
+        } else if self.choice.starts_swtpm() && !files.contains_key(store::LEDGER) {
+            let ledger =
+                "[tpm_counter]\n# swtpm does not wear out.\ncommits_per_day = 1_000_000_000\n";
+            files.insert(store::LEDGER.to_owned(), ledger.to_owned());
+        }
+        Ok(Bundle::parse(files)?.files().clone())
+    }
+
     /// Founds the deployment, or waits for the operators to, and tells clients how to reach it.
     async fn announce(
         &self,
@@ -122,6 +153,7 @@ impl Arguments {
         host: &Host,
         mut config: Config,
         files: Files,
+        store: Option<&Store>,
     ) -> Result<(), Failure> {
         if host.ready().await.is_some_and(|enclave| enclave.deployment.is_empty()) {
             let operator = folder.operator()?;
@@ -134,7 +166,8 @@ impl Arguments {
                 config.attestation.deployment = Some(NO_DEPLOYMENT.to_owned());
                 say_ready(folder, host, &config)?;
             } else {
-                genesis::found(&config.endpoint, &bundle, &operator).await?;
+                let password = store.map(|it| it.password.clone()).unwrap_or_default();
+                genesis::found(&config.endpoint, &bundle, &operator, password).await?;
             }
         }
         let running = host.serving().await.ok_or_else(|| Failure::fault("the host stopped"))?;
@@ -143,6 +176,9 @@ impl Arguments {
             Some(deployment) => deployment,
             None => folder.record_deployment(&running.deployment)?,
         });
+        if let Some(store) = store.filter(|_| !self.blank) {
+            store.take_in(&config, &folder.operator()?).await?;
+        }
         wallet::set_up(folder, &mut config).await?;
         say_ready(folder, host, &following(folder, config).await?)
     }

@@ -1,5 +1,6 @@
 //! The root keys. The platform seals the latest, and the latest opens all before it.
 
+use aws_lc_rs::constant_time::verify_slices_are_equal;
 use aws_lc_rs::hmac;
 use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
 use kcs_attestation::Hex;
@@ -10,6 +11,8 @@ use zeroize::Zeroizing;
 
 use super::{Cipher, KeyError, Secret, header, split_header};
 use crate::platform::{Platform, PlatformError};
+
+const ENROLMENT: &str = "kcs enrolment";
 
 /// Each rotation adds a generation. The first is number 1.
 #[derive(Clone)]
@@ -42,6 +45,12 @@ impl RootKeys {
 
     pub(crate) fn generation(&self) -> u32 {
         u32::try_from(self.earlier.len()).unwrap_or(u32::MAX).saturating_add(1)
+    }
+
+    /// Whether these keys are `older`, or came from it by rotation.
+    pub(crate) fn descend_from(&self, older: &Self) -> bool {
+        let is_same = |key: &Secret| verify_slices_are_equal(key.expose(), older.latest.expose());
+        self.get(older.generation()).is_ok_and(|key| is_same(key).is_ok())
     }
 
     pub(crate) fn latest(&self) -> LatestRoot {
@@ -82,7 +91,7 @@ impl RootKeys {
     }
 }
 
-/// The latest root key in transit. These are the only three ways in which it is ever kept or sent.
+/// The latest root key in transit. These are the only ways in which it is ever kept or sent.
 pub(crate) struct LatestRoot(Zeroizing<Vec<u8>>);
 
 impl LatestRoot {
@@ -116,6 +125,14 @@ impl LatestRoot {
     /// It opens only under the same order, which the successor cannot otherwise tell from a forgery.
     pub(crate) fn hand_over(&self, order: Digest, successor: InboxKey) -> Result<Vec<u8>, Refusal> {
         successor.seal(&format!("kcs handover {order}"), &self.0)
+    }
+
+    pub(crate) fn give_to_node(&self, node: InboxKey) -> Result<Vec<u8>, Refusal> {
+        node.seal(ENROLMENT, &self.0)
+    }
+
+    pub(crate) fn take_as_node(parcel: &[u8], inbox: &Inbox) -> Option<Self> {
+        inbox.open(ENROLMENT, parcel).map(Self)
     }
 
     /// Shows that a holder of this key made `sealed_copy`.

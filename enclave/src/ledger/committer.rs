@@ -1,192 +1,228 @@
-//! The only writer of the ledger: store a batch, anchor it, and only then let its replies go.
+//! The only writer of the ledger: store and anchor a batch, and only then let its replies go.
 
-use std::collections::BTreeMap;
-use std::convert::Infallible;
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex};
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
-use kcs_formats::{Digest, UnixTime};
-use kcs_governance::receipt::Records;
-use kcs_proto::ledger::{Epoch, StoredReply};
-use kcs_proto::link::{Reply, Secret};
-use kcs_proto::v1::Receipt;
-use prost::Message;
-use tokio::sync::{Notify, oneshot, watch};
+use kcs_formats::Digest;
+use kcs_proto::ledger::{Started, record};
+use kcs_proto::link::{Secret, Write};
 
-use super::backend::{Backend, Blobs};
-use super::journal::{Additions, Batch, Journal, KeptReply, Waiter};
+use super::journal::Batch;
 use super::log::Log;
-use super::{CONTROL_LOG, LOG_CIPHER, REPLY_CIPHER};
+use super::replay::State;
+use super::sealing::Sealing;
+use super::{CONTROL_LOG, CommitKeys, Ledger, lock, new_record};
 use crate::Fault;
-use crate::clock::Clock;
-use crate::keys::{Cipher, KeyError, ReceiptKey, RootKeys, Secrets};
+use crate::keys::RootKeys;
+use crate::store::{Anchors, Hold};
 
 /// A rotation goes on beside ordinary work, and adds only a few milliseconds to each commit.
 const REWRAPS_PER_COMMIT: usize = 256;
 
 /// When it is dropped, nothing more is ever released.
 pub(crate) struct Committer {
-    pub(super) journal: Arc<Journal>,
-    committed: watch::Sender<u64>,
-    logs: BTreeMap<u32, Log>,
-    keys: CommitKeys,
-    secrets: Arc<Secrets>,
-    to_rewrap: Vec<Digest>,
-    backend: Backend,
-    clock: Arc<Clock>,
+    pub(super) ledger: Arc<Ledger>,
+    pub(super) keys: CommitKeys,
+    /// Secrets under an earlier root key, each with the log that names it.
+    to_rewrap: Vec<(u32, Digest)>,
 }
 
 impl Committer {
-    pub(super) fn new(
-        logs: Vec<Log>,
-        keys: CommitKeys,
-        secrets: Arc<Secrets>,
-        backend: Backend,
-        clock: Arc<Clock>,
-    ) -> Self {
-        let (committed, receiver) = watch::channel(0);
-        let journal = Arc::new(Journal {
-            open: Mutex::new(Batch::numbered(1)),
-            wake: Notify::new(),
-            committed: receiver,
-            anchors: Mutex::default(),
-            keys_to_rewrap: AtomicUsize::new(0),
-        });
-        let (logs, to_rewrap) =
-            (logs.into_iter().map(|log| (log.id, log)).collect(), keys.stale(&secrets));
-        Self { journal, committed, logs, keys, secrets, to_rewrap, backend, clock }
+    pub(super) fn new(ledger: Arc<Ledger>, keys: CommitKeys) -> Self {
+        Self { ledger, keys, to_rewrap: Vec::new() }
     }
 
-    /// Stops at the first failure, since memory is then ahead of the store.
-    pub(crate) async fn run(mut self) -> Result<Infallible, Fault> {
-        loop {
-            if self.to_rewrap.is_empty() {
-                self.journal.wake.notified().await;
-            }
-            self.commit().await?;
+    /// The root keys of the last commit.
+    pub(crate) fn roots(&self) -> &Arc<RootKeys> {
+        &self.keys.roots
+    }
+
+    /// Waits until there may be something to commit.
+    pub(crate) async fn idle(&self) {
+        if self.to_rewrap.is_empty() {
+            self.ledger.journal.wake.notified().await;
         }
     }
 
+    /// After a failure, memory holds nothing that was not acknowledged.
     pub(crate) async fn commit(&mut self) -> Result<(), Fault> {
-        let Some(mut batch) = self.close_batch()? else { return Ok(()) };
-        if let Some(keys) = batch.new_keys {
-            (self.to_rewrap, self.keys) = (keys.stale(&self.secrets), keys);
+        let (mut batch, mut lost) = (self.close_batch()?, BTreeSet::new());
+        let outcome = self.store(&mut batch, &mut lost).await;
+        if outcome.is_err() {
+            self.ledger.abandon(batch, lost)?;
+            self.to_rewrap.retain(|&(log, _)| log == CONTROL_LOG || self.ledger.holds(log));
+            self.ledger.store.let_go().await;
+        } else {
+            batch.barriers.into_iter().for_each(|barrier| _ = barrier.send(()));
         }
-        let rewrapped = self.rewrap_some()?;
+        self.ledger.keys_to_rewrap.store(self.to_rewrap.len(), Ordering::Relaxed);
+        match outcome {
+            Err(Fault::Superseded) if self.ledger.store.is_shared() => Err(Fault::Interrupted),
+            outcome => outcome,
+        }
+    }
+
+    /// Forgets everything, as after a failed commit.
+    pub(crate) fn halt(&self) -> Result<(), Fault> {
+        Ok(self.ledger.abandon(Batch::default(), [CONTROL_LOG].into())?)
+    }
+
+    fn close_batch(&self) -> Result<Batch, Fault> {
+        let open = &mut lock(&self.ledger.journal.inner)?.batch;
+        if self.ledger.store.ration().is_some() && !open.is_urgent() {
+            let mut waiting = Batch::default();
+            waiting.barriers = std::mem::take(&mut open.barriers);
+            return Ok(waiting);
+        }
+        Ok(std::mem::take(open))
+    }
+
+    async fn store(&mut self, batch: &mut Batch, lost: &mut BTreeSet<u32>) -> Result<(), Fault> {
+        let ledger = self.ledger.clone();
+        let rewrapped = self.rewrap_some(batch)?;
+        let anchors = self.look(batch, lost).await?;
         if batch.logs.is_empty() {
-            // Even a write with no records must fail if another enclave has taken over.
-            batch.logs.insert(CONTROL_LOG, Additions::default());
+            return Ok(());
+        } else if batch.has_decree {
+            self.fence_every_log(batch, &anchors)?;
         }
 
-        let now = self.clock.now();
         let stored = |(address, wrapped): &(Digest, Vec<u8>)| Secret {
             address: address.0.to_vec(),
             wrapped: wrapped.clone(),
         };
-        let mut blobs = Blobs {
-            roots: batch.roots,
+        let now = ledger.clock.now();
+        let write = Write {
+            roots: std::mem::take(&mut batch.roots),
             secrets: batch.secrets.iter().chain(&rewrapped).map(stored).collect(),
             dropped_secrets: batch.dropped_secrets.iter().map(|at| at.0.to_vec()).collect(),
             time: now.0,
-            ..Blobs::default()
+            decided_at: batch.decided_at.unwrap_or_default(),
+            ..Write::default()
         };
-        let (mut swaps, mut receipts) = (Vec::new(), Vec::new());
-        for (id, mut additions) in batch.logs {
-            let log = self.logs.get_mut(&id).ok_or_else(|| Fault::internal("no such log"))?;
-            if let Some(snapshot) = additions.snapshot.take() {
-                blobs.drop_chunks_before.insert(id, snapshot.sequence);
-                log.snapshot = Some(snapshot);
-            }
-            if !additions.records.is_empty() {
-                receipts.extend(self.keys.extend(log, additions, now, &mut blobs)?);
-            }
-            swaps.push(log.anchor(&self.keys.log, now)?);
+        let keys = batch.new_keys.as_ref().unwrap_or(&self.keys);
+        let mut sealing = Sealing { keys, now, write, logs: Vec::new(), receipts: Vec::new() };
+        for (&id, additions) in &mut batch.logs {
+            let known = || Ok::<_, Fault>(lock(&ledger.ends)?.logs.get(&id).cloned());
+            let log = additions.taken.clone().map_or_else(known, |taken| Ok(Some(taken)))?;
+            let mut log = log.ok_or(Fault::Interrupted)?;
+            ledger.publish_expiries(&mut log, now)?;
+            sealing.add(log, additions)?;
         }
-        self.backend.store.append(blobs).await?;
-        self.backend.anchor.swap(swaps.clone()).await?;
+        let Sealing { write, logs, receipts, .. } = sealing;
+        ledger.store.commit(write).await?;
 
-        let mut anchors = self.journal.anchors.lock().map_err(Fault::internal)?;
-        anchors.extend(swaps.into_iter().map(|swap| (swap.log, swap.replacement)));
-        let mut secrets = self.secrets.write();
-        secrets.extend(rewrapped);
-        batch.dropped_secrets.iter().for_each(|address| _ = secrets.remove(address));
-        self.journal.keys_to_rewrap.store(self.to_rewrap.len(), Ordering::Relaxed);
-        self.committed.send_replace(batch.number);
+        self.acknowledge(batch, logs, rewrapped)?;
         receipts.into_iter().for_each(|(sender, receipt)| _ = sender.send(receipt));
         Ok(())
     }
 
-    fn close_batch(&self) -> Result<Option<Batch>, Fault> {
-        let mut open = self.journal.open.lock().map_err(Fault::internal)?;
-        let next = Batch::numbered(open.number + 1);
-        let idle = open.logs.is_empty() && self.to_rewrap.is_empty();
-        Ok((!idle).then(|| std::mem::replace(&mut *open, next)))
+    /// Learns what other nodes have done, where the batch's own swaps would not show it.
+    async fn look(&self, batch: &mut Batch, lost: &mut BTreeSet<u32>) -> Result<Anchors, Fault> {
+        let (ledger, is_shared) = (&self.ledger, self.ledger.store.is_shared());
+        let hold = match batch.logs.contains_key(&CONTROL_LOG) {
+            _ if batch.has_decree => Hold::All,
+            true if is_shared => Hold::Control,
+            // A shard that was loaded after a decree has an anchor that the decree will not move.
+            _ if is_shared && (batch.takes_a_log() || !batch.barriers.is_empty()) => Hold::Nothing,
+            _ => return Ok(Anchors::new()),
+        };
+        let some: Vec<_> = batch.read.iter().copied().chain([CONTROL_LOG]).collect();
+        let wanted = (!batch.survey && !batch.has_decree).then_some(some.as_slice());
+        let anchors = ledger.store.look(wanted, hold).await?;
+        if is_shared {
+            let followed = self.follow_control(batch, &anchors).await;
+            followed.inspect_err(|_| _ = lost.insert(CONTROL_LOG))?;
+            let ends = lock(&ledger.ends)?;
+            lost.extend(batch.read.iter().filter(|id| {
+                let taken = batch.logs.get(id).and_then(|additions| additions.taken.as_ref());
+                taken.or(ends.logs.get(id)).map(|log| &log.stored) != anchors.get(id)
+            }));
+        }
+        if batch.survey && lost.is_empty() {
+            ledger.learn_expiries(&self.keys.log, &anchors)?;
+        }
+        if lost.is_empty() { Ok(anchors) } else { Err(Fault::Superseded) }
     }
 
-    fn rewrap_some(&mut self) -> Result<Vec<(Digest, Vec<u8>)>, KeyError> {
+    /// Moves every anchor, so that no batch that was decided before the decree commits after it.
+    fn fence_every_log(&self, batch: &mut Batch, anchors: &Anchors) -> Result<(), Fault> {
+        let (ledger, ends) = (&self.ledger, lock(&self.ledger.ends)?);
+        for id in ledger.log_ids() {
+            let stored = anchors.get(&id);
+            let is_ours = batch.logs.contains_key(&id)
+                || ends.logs.get(&id).is_some_and(|log| Some(&log.stored) == stored);
+            if batch.logs.get(&id).is_none_or(|additions| additions.records.is_empty()) {
+                batch.add(id, &new_record(record::Body::Started(Started {}), ledger.clock.now())?);
+            }
+            if !is_ours {
+                let log = Log::open(&self.keys.log, id, stored)?.of_lineage(&ledger.lineage)?;
+                ends.expect_no_rewind(&log)?;
+                batch.logs.entry(id).or_default().taken = Some(log);
+                batch.foreign.insert(id);
+            }
+        }
+        Ok(())
+    }
+
+    fn acknowledge(
+        &mut self,
+        batch: &mut Batch,
+        logs: Vec<Log>,
+        rewrapped: Vec<(Digest, Vec<u8>)>,
+    ) -> Result<(), Fault> {
+        let ledger = self.ledger.clone();
+        let has_new_keys = batch.new_keys.take().map(|keys| self.keys = keys).is_some();
+        {
+            let mut ends = lock(&ledger.ends)?;
+            ends.roots = self.keys.roots.clone();
+            for log in logs {
+                ends.acknowledged.insert(log.id, log.end.sequence);
+                // Whatever memory holds of another node's log is out of date.
+                match batch.foreign.contains(&log.id) {
+                    true => ends.logs.remove(&log.id),
+                    false => ends.logs.insert(log.id, log),
+                };
+            }
+            let mut secrets = ledger.secrets.write();
+            for (address, blob) in rewrapped {
+                secrets.entry(address).and_modify(|kept| *kept = blob);
+            }
+            batch.dropped_secrets.iter().for_each(|address| _ = secrets.remove(address));
+        }
+        if self.keys.roots.generation() > 1 {
+            let is_new =
+                |id: &u32| has_new_keys || batch.logs.get(id).is_some_and(|it| it.taken.is_some());
+            batch.logs.keys().copied().filter(is_new).try_for_each(|id| self.find_stale(id))?;
+        }
+        Ok(())
+    }
+
+    fn find_stale(&mut self, id: u32) -> Result<(), Fault> {
+        let named = match id {
+            CONTROL_LOG => lock(&self.ledger.control)?.secrets(),
+            _ => self.ledger.shard(id)?.iter().flat_map(|held| held.state.secrets()).collect(),
+        };
+        let (secrets, roots) = (self.ledger.secrets.read(), &self.keys.roots);
+        let is_stale = |at: &Digest| secrets.get(at).is_some_and(|it| !roots.is_under_latest(it));
+        self.to_rewrap.retain(|(log, _)| *log != id);
+        self.to_rewrap.extend(named.into_iter().filter(is_stale).map(|at| (id, at)));
+        Ok(())
+    }
+
+    /// Each goes with a swap of its log's anchor, or it could bring back a key that another node destroyed.
+    fn rewrap_some(&mut self, batch: &mut Batch) -> Result<Vec<(Digest, Vec<u8>)>, Fault> {
         let next =
             self.to_rewrap.split_off(self.to_rewrap.len().saturating_sub(REWRAPS_PER_COMMIT));
-        let secrets = self.secrets.read();
-        let still_there = next.into_iter().filter_map(|at| Some((at, secrets.get(&at)?)));
-        still_there.map(|(at, blob)| Ok((at, self.keys.roots.rewrap(at, blob)?))).collect()
-    }
-}
-
-/// What commits are encrypted and signed with.
-pub(crate) struct CommitKeys {
-    roots: Arc<RootKeys>,
-    log: Cipher,
-    replies: Cipher,
-    receipts: ReceiptKey,
-    epoch: u64,
-}
-
-impl CommitKeys {
-    pub(crate) fn new(roots: Arc<RootKeys>, epoch: &Epoch) -> Result<Self, KeyError> {
-        Ok(Self {
-            log: roots.cipher(LOG_CIPHER, roots.generation())?,
-            replies: roots.cipher(REPLY_CIPHER, roots.generation())?,
-            receipts: roots.receipt_key(epoch.generation)?,
-            epoch: epoch.number,
-            roots,
-        })
-    }
-
-    /// Adds one entry and its replies to `blobs`. One signature serves all its receipts.
-    fn extend(
-        &self,
-        log: &mut Log,
-        Additions { records, waiters, .. }: Additions,
-        now: UnixTime,
-        blobs: &mut Blobs,
-    ) -> Result<Vec<(oneshot::Sender<Receipt>, Receipt)>, Fault> {
-        let tree = Records::new(&records);
-        let (entry, header) = log.extend(&self.log, &records, tree.root(), self.epoch, now)?;
-        blobs.entries.push(entry);
-        let (signature, mut receipts) = (self.receipts.sign(&header), Vec::new());
-        for Waiter { index, sender, kept } in waiters {
-            let receipt = tree.receipt(index, &header, &signature);
-            let receipt = receipt.ok_or_else(|| Fault::internal("no such record"))?;
-            if let Some(KeptReply { id, keep_until, reply }) = kept {
-                let stored = StoredReply { reply, receipt: Some(receipt.clone()) };
-                let ciphertext = self.replies.seal(&id, stored.encode_to_vec())?;
-                blobs.replies.push(Reply {
-                    keep_until: keep_until.0,
-                    id: id.0.to_vec(),
-                    ciphertext,
-                });
-            }
-            receipts.push((sender, receipt));
+        let (secrets, mut rewrapped) = (self.ledger.secrets.read(), Vec::new());
+        for (log, address) in next {
+            let Some(blob) = secrets.get(&address) else { continue };
+            batch.logs.entry(log).or_default();
+            batch.changes_control |= log == CONTROL_LOG;
+            let roots = &batch.new_keys.as_ref().unwrap_or(&self.keys).roots;
+            rewrapped.push((address, roots.rewrap(address, blob)?));
         }
-        Ok(receipts)
-    }
-
-    fn stale(&self, secrets: &Secrets) -> Vec<Digest> {
-        let secrets = secrets.read();
-        secrets
-            .iter()
-            .filter(|(_, blob)| !self.roots.is_under_latest(blob))
-            .map(|(at, _)| *at)
-            .collect()
+        Ok(rewrapped)
     }
 }

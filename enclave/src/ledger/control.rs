@@ -1,10 +1,10 @@
 //! Records that concern the deployment rather than one wallet.
 
 use kcs_formats::{Digest, Refusal};
-use kcs_proto::ledger::{Decree, Refused, Restored, Started, record};
+use kcs_proto::ledger::{Decree, Refused, Restored, record};
 
-use super::journal::Batch;
-use super::{CONTROL_LOG, CommitKeys, Committing, Ledger, lock, new_record};
+use super::journal::Phase;
+use super::{CONTROL_LOG, CommitKeys, Committing, Ledger, interrupted, lock, new_record};
 use crate::state::Government;
 
 /// A decree, with all that must become durable together with it.
@@ -15,6 +15,8 @@ pub(crate) struct Amendment {
     pub(crate) roots: Vec<u8>,
     /// For a new root key.
     pub(crate) keys: Option<CommitKeys>,
+    /// The next write must go to another home, so this one closes the ledger.
+    pub(crate) moves: bool,
 }
 
 impl Ledger {
@@ -22,28 +24,22 @@ impl Ledger {
         Ok(lock(&self.control)?.government.clone())
     }
 
-    /// Stores `roots` and moves every anchor, so that an older enclave fails at its next commit.
-    pub(crate) fn take_over(&self, roots: Vec<u8>) -> Result<(), Refusal> {
-        let mut batch = self.journal.batch()?;
-        self.touch_every_log(&mut batch)?;
-        batch.roots = roots;
-        Ok(())
-    }
-
     pub(crate) fn amend(&self, amendment: Amendment) -> Result<Committing<()>, Refusal> {
-        let Amendment { decree, secrets, roots, keys } = amendment;
+        let Amendment { decree, secrets, roots, keys, moves } = amendment;
         let record = new_record(record::Body::Decree(decree), self.clock.now())?;
         let mut control = lock(&self.control)?;
-        let mut batch = self.journal.batch()?;
-        if keys.is_some() {
-            // Start-up accepts anchors only under the latest root key.
-            self.touch_every_log(&mut batch)?;
-        }
+        // A flood of calls must not keep a freeze out, so this does not ask for room.
+        let mut open = self.journal.open()?;
         let before = control.government.secrets();
         control.apply(record.clone())?;
+        open.era += 1;
+        if moves {
+            open.phase = Phase::Closed;
+        }
+        let batch = &mut open.batch;
         batch.dropped_secrets.extend(before.difference(&control.government.secrets()));
-        self.add_secrets(&mut batch, secrets);
-        batch.new_keys = keys.or(batch.new_keys.take());
+        self.add_secrets(batch, secrets);
+        (batch.has_decree, batch.new_keys) = (true, keys.or(batch.new_keys.take()));
         if !roots.is_empty() {
             batch.roots = roots;
         }
@@ -52,10 +48,11 @@ impl Ledger {
 
     /// Voids, in every wallet, the authority whose spending a backup cannot know.
     pub(crate) fn mark_restored(&self) -> Result<(), Refusal> {
-        for (log, shard) in (1..).zip(&self.shards) {
+        for id in self.log_ids().skip(1) {
             let record = new_record(record::Body::Restored(Restored {}), self.clock.now())?;
-            lock(shard)?.apply(record.clone())?;
-            self.journal.batch()?.add(log, &record);
+            let mut shard = self.shard(id)?;
+            shard.as_mut().ok_or_else(interrupted)?.state.apply(record.clone())?;
+            self.journal.open()?.batch.add(id, &record);
         }
         Ok(())
     }
@@ -63,14 +60,15 @@ impl Ledger {
     /// Nothing waits for this record.
     pub(crate) fn note_refusal(&self, refused: Refused) -> Result<(), Refusal> {
         let record = new_record(record::Body::Refused(refused), self.clock.now())?;
-        self.journal.batch()?.add(CONTROL_LOG, &record);
+        self.journal.with_room()?.batch.add(CONTROL_LOG, &record);
         Ok(())
     }
 
-    fn touch_every_log(&self, batch: &mut Batch) -> Result<(), Refusal> {
-        for log in (CONTROL_LOG..).take(self.shards.len() + 1) {
-            batch.add(log, &new_record(record::Body::Started(Started {}), self.clock.now())?);
-        }
+    /// Anchors the time, so that a restart after a lull is not taken for a jump of the clock.
+    pub(crate) fn note_time(&self) -> Result<(), Refusal> {
+        let mut open = self.journal.open()?;
+        open.batch.logs.entry(CONTROL_LOG).or_default();
+        open.batch.decided_at.get_or_insert(self.clock.now().0);
         Ok(())
     }
 }

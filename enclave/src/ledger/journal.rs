@@ -1,55 +1,65 @@
 //! Group commit: records gather in one batch while the batch before is being stored.
 
-use std::collections::BTreeMap;
-use std::sync::atomic::AtomicUsize;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Mutex, MutexGuard};
 
 use kcs_formats::{Code, Digest, Refusal, UnixTime};
 use kcs_proto::frame;
-use kcs_proto::ledger::{Record, Snapshot};
+use kcs_proto::ledger::{Base, Record, Snapshot};
 use kcs_proto::v1::Receipt;
 use prost::Message;
-use tokio::sync::{Notify, oneshot, watch};
+use tokio::sync::{Notify, oneshot};
 
-use super::{CommitKeys, lock, stopped};
+use super::log::Log;
+use super::{CommitKeys, interrupted, lock};
 
 /// Leaves room in a frame for the receipts, and for the last operation that got in.
 const MAX_WAITING_BYTES: usize = frame::MAX_BATCH_BYTES / 8;
 
 /// What operations and the committer share.
+#[derive(Default)]
 pub(super) struct Journal {
-    pub(super) open: Mutex<Batch>,
+    pub(super) inner: Mutex<Open>,
     pub(super) wake: Notify,
-    /// The number of the last batch that is durable and anchored.
-    pub(super) committed: watch::Receiver<u64>,
-    /// By log, as stored. Secrets are dropped under this lock, so a backup sees both at one moment.
-    pub(super) anchors: Mutex<BTreeMap<u32, Vec<u8>>>,
-    pub(super) keys_to_rewrap: AtomicUsize,
 }
 
 impl Journal {
-    /// The batch that the next records will join. It refuses while the store is not keeping up.
-    pub(super) fn batch(&self) -> Result<MutexGuard<'_, Batch>, Refusal> {
-        let batch = lock(&self.open)?;
-        if batch.bytes > MAX_WAITING_BYTES {
-            let message = "the store is not keeping up; retry with the same request id";
-            return Err(Refusal::new(Code::Unavailable, "backlog", message));
-        }
+    /// Refuses while the ledger is not running.
+    pub(super) fn open(&self) -> Result<MutexGuard<'_, Open>, Refusal> {
+        let open = Some(lock(&self.inner)?).filter(|open| open.phase == Phase::Running);
         self.wake.notify_one();
-        Ok(batch)
+        open.ok_or_else(interrupted)
     }
 
-    /// Passes when every record added so far is durable and anchored.
-    pub(super) fn barrier(&self) -> Result<Barrier, Refusal> {
-        let open = lock(&self.open)?;
-        let batch = open.number - u64::from(open.logs.is_empty());
-        Ok(Barrier { batch, committed: self.committed.clone() })
+    /// For adding records. It also refuses while the store is not keeping up.
+    pub(super) fn with_room(&self) -> Result<MutexGuard<'_, Open>, Refusal> {
+        Some(self.open()?).filter(|open| open.batch.bytes <= MAX_WAITING_BYTES).ok_or_else(|| {
+            let message = "the store is not keeping up; retry with the same request id";
+            Refusal::new(Code::Unavailable, "backlog", message)
+        })
     }
 }
 
 #[derive(Default)]
+pub(super) struct Open {
+    pub(super) batch: Batch,
+    pub(super) phase: Phase,
+    /// Rises whenever what was read from the store before may no longer fit what is in memory.
+    pub(super) era: u64,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Phase {
+    /// The control log must be read from the store before anything else happens.
+    #[default]
+    Halted,
+    Running,
+    /// The last decree has moved the ledger's home, so nothing more may be written here.
+    Closed,
+}
+
+#[derive(Default)]
 pub(super) struct Batch {
-    pub(super) number: u64,
     pub(super) logs: BTreeMap<u32, Additions>,
     pub(super) secrets: Vec<(Digest, Vec<u8>)>,
     pub(super) dropped_secrets: Vec<Digest>,
@@ -57,14 +67,22 @@ pub(super) struct Batch {
     pub(super) roots: Vec<u8>,
     /// They take over with this batch, which also stores the root key that they come from.
     pub(super) new_keys: Option<CommitKeys>,
+    pub(super) has_decree: bool,
+    /// Logs of other nodes, which the decree writes to only to shut their holders out.
+    pub(super) foreign: BTreeSet<u32>,
+    /// The control log's state in memory is wrong unless this batch commits.
+    pub(super) changes_control: bool,
+    /// The time of the first record that someone waits for.
+    pub(super) decided_at: Option<u64>,
+    /// Shards that were read, and that must still be ours for the barriers to pass.
+    pub(super) read: BTreeSet<u32>,
+    /// Asks for a look at every anchor, those of other nodes too.
+    pub(super) survey: bool,
+    pub(super) barriers: Vec<oneshot::Sender<()>>,
     bytes: usize,
 }
 
 impl Batch {
-    pub(super) fn numbered(number: u64) -> Self {
-        Self { number, ..Self::default() }
-    }
-
     pub(super) fn add(&mut self, log: u32, record: &Record) {
         self.bytes += record.encoded_len();
         self.logs.entry(log).or_default().records.push(record.encode_to_vec());
@@ -79,20 +97,48 @@ impl Batch {
     ) -> oneshot::Receiver<Receipt> {
         let (sender, receiver) = oneshot::channel();
         self.bytes += kept.as_ref().map_or(0, |kept| kept.reply.len());
+        self.decided_at = Some(self.decided_at.map_or(record.time, |it| it.min(record.time)));
         let Additions { records, waiters, .. } = self.logs.entry(log).or_default();
         waiters.push(Waiter { index: records.len(), sender, kept });
         self.add(log, record);
         receiver
+    }
+
+    /// Passes when every record added so far is durable and anchored. To vouch for what was read
+    /// under a lock, it must be made under that lock.
+    pub(super) fn barrier(&mut self) -> Barrier {
+        let (sender, receiver) = oneshot::channel();
+        self.barriers.push(sender);
+        Barrier(receiver)
+    }
+
+    /// Whether it holds more than refusals and snapshots, which can wait for the next commit.
+    pub(super) fn is_urgent(&self) -> bool {
+        self.decided_at.is_some() || self.takes_a_log()
+    }
+
+    pub(super) fn takes_a_log(&self) -> bool {
+        self.logs.values().any(|additions| additions.taken.is_some())
     }
 }
 
 /// What a batch adds to one log.
 #[derive(Default)]
 pub(super) struct Additions {
+    /// The log as it was loaded, if this batch takes it over.
+    pub(super) taken: Option<Log>,
     pub(super) records: Vec<Vec<u8>>,
     pub(super) waiters: Vec<Waiter>,
     /// A stored snapshot, for the anchor to name.
     pub(super) snapshot: Option<Snapshot>,
+    /// The last entry to delete.
+    pub(super) base: Option<Base>,
+}
+
+impl Additions {
+    pub(super) fn has_upkeep(&self) -> bool {
+        self.snapshot.is_some() || self.base.is_some()
+    }
 }
 
 pub(super) struct Waiter {
@@ -108,14 +154,10 @@ pub(super) struct KeptReply {
     pub(super) reply: Vec<u8>,
 }
 
-pub(super) struct Barrier {
-    batch: u64,
-    committed: watch::Receiver<u64>,
-}
+pub(super) struct Barrier(oneshot::Receiver<()>);
 
 impl Barrier {
-    pub(super) async fn pass(mut self) -> Result<(), Refusal> {
-        let reached = self.committed.wait_for(|&committed| committed >= self.batch).await;
-        reached.map(drop).map_err(|_| stopped())
+    pub(super) async fn pass(self) -> Result<(), Refusal> {
+        self.0.await.map_err(|_| interrupted())
     }
 }

@@ -2,37 +2,43 @@
 
 use kcs_formats::{Digest, UnixTime};
 use kcs_governance::receipt::Records;
-use kcs_proto::ledger::{Anchor, Entry, EntryHeader, Record, Snapshot};
+use kcs_proto::ledger::{Anchor, Entry, EntryHeader, Record};
 use kcs_proto::link::{self, AnchorSwap};
 use prost::Message;
 
+use super::runs::RunId;
 use crate::Fault;
-use crate::keys::{Cipher, OpenError};
+use crate::keys::{self, Cipher, OpenError};
 use crate::state::Inapplicable;
 
 /// The end of one log.
+#[derive(Clone)]
 pub(super) struct Log {
     pub(super) id: u32,
-    pub(super) lineage: Vec<u8>,
-    pub(super) sequence: u64,
-    pub(super) head: Digest,
-    pub(super) records: u64,
-    pub(super) snapshot: Option<Snapshot>,
+    pub(super) end: Anchor,
     /// The anchor as it is stored, which the next swap expects to find.
-    pub(super) stored_anchor: Vec<u8>,
+    pub(super) stored: Vec<u8>,
+    pub(super) run: RunId,
 }
 
 impl Log {
-    pub(super) fn empty(id: u32, lineage: &[u8]) -> Self {
-        let lineage = lineage.to_vec();
-        Self {
-            id,
-            lineage,
-            sequence: 0,
-            head: Digest::default(),
-            records: 0,
-            snapshot: None,
-            stored_anchor: Vec::new(),
+    pub(super) fn empty(id: u32, lineage: &[u8]) -> Result<Self, Fault> {
+        let head = Digest::default().0.to_vec();
+        let end = Anchor { lineage: lineage.to_vec(), head, ..Anchor::default() };
+        Ok(Self { id, end, stored: Vec::new(), run: keys::random()? })
+    }
+
+    /// A retired image knows the earlier root keys, so `latest` opens only what the latest sealed.
+    pub(super) fn open(latest: &Cipher, id: u32, stored: Option<&Vec<u8>>) -> Result<Self, Fault> {
+        let stored = stored.ok_or(Fault::Altered { log: id, problem: "has no anchor" })?.clone();
+        let end = open(latest, id, &anchor_context(id), &stored, "has a damaged anchor")?;
+        Ok(Self { id, end, stored, run: keys::random()? })
+    }
+
+    pub(super) fn of_lineage(self, lineage: &[u8]) -> Result<Self, Fault> {
+        match self.end.lineage == lineage {
+            true => Ok(self),
+            false => Err(Fault::Altered { log: self.id, problem: "is of another lineage" }),
         }
     }
 
@@ -45,37 +51,36 @@ impl Log {
         epoch: u64,
         time: UnixTime,
     ) -> Result<(link::Entry, Vec<u8>), Fault> {
-        self.sequence += 1;
-        self.records += records.len() as u64;
+        let (log, sequence) = (self.id, self.end.sequence + 1);
         let header = EntryHeader {
-            lineage: self.lineage.clone(),
-            log: self.id,
-            sequence: self.sequence,
-            previous: self.head.0.to_vec(),
+            lineage: self.end.lineage.clone(),
+            log,
+            sequence,
+            previous: self.end.head.clone(),
             time: time.0,
             records_root: records_root.0.to_vec(),
             epoch,
+            run: self.run.to_vec(),
         };
         let entry = Entry { header: header.encode_to_vec(), records: records.to_vec() };
-        self.head = Digest::of(&entry.header);
-        let context = entry_context(self.id, self.sequence, &self.head.0);
-        let ciphertext = cipher.seal(&context, entry.encode_to_vec())?;
-        let (log, sequence, hash) = (self.id, self.sequence, self.head.0.to_vec());
+        let hash = Digest::of(&entry.header).0.to_vec();
+        let ciphertext =
+            cipher.seal(&entry_context(log, sequence, &hash), entry.encode_to_vec())?;
+        self.step(hash.clone(), records.len());
         Ok((link::Entry { log, sequence, hash, ciphertext }, entry.header))
+    }
+
+    pub(super) fn step(&mut self, head: Vec<u8>, records: usize) {
+        self.end.sequence += 1;
+        self.end.records += records as u64;
+        self.end.head = head;
     }
 
     /// Makes the swap that moves the anchor to the head.
     pub(super) fn anchor(&mut self, cipher: &Cipher, time: UnixTime) -> Result<AnchorSwap, Fault> {
-        let anchor = Anchor {
-            lineage: self.lineage.clone(),
-            sequence: self.sequence,
-            head: self.head.0.to_vec(),
-            time: time.0,
-            records: self.records,
-            snapshot: self.snapshot.clone(),
-        };
-        let replacement = cipher.seal(&anchor_context(self.id), anchor.encode_to_vec())?;
-        let expected = std::mem::replace(&mut self.stored_anchor, replacement.clone());
+        self.end.time = self.end.time.max(time.0);
+        let replacement = cipher.seal(&anchor_context(self.id), self.end.encode_to_vec())?;
+        let expected = std::mem::replace(&mut self.stored, replacement.clone());
         Ok(AnchorSwap { log: self.id, expected, replacement })
     }
 }
@@ -88,12 +93,8 @@ pub(crate) struct OpenEntry {
 }
 
 impl OpenEntry {
-    pub(super) fn replay(
-        &self,
-        mut apply: impl FnMut(Record) -> Result<(), Inapplicable>,
-    ) -> Result<(), Inapplicable> {
-        let decode = |bytes: &Vec<u8>| Record::decode(bytes.as_slice()).map_err(|_| Inapplicable);
-        self.records.iter().try_for_each(|bytes| apply(decode(bytes)?))
+    pub(super) fn decoded(&self) -> impl Iterator<Item = Result<Record, Inapplicable>> {
+        self.records.iter().map(|bytes| Record::decode(bytes.as_slice()).map_err(|_| Inapplicable))
     }
 }
 
@@ -115,10 +116,6 @@ pub(super) fn open_entry(
         return Err(Fault::Altered { log, problem });
     }
     Ok(OpenEntry { header, records, stored })
-}
-
-pub(super) fn open_anchor(cipher: &Cipher, log: u32, stored: &[u8]) -> Result<Anchor, Fault> {
-    open(cipher, log, &anchor_context(log), stored, "has a damaged anchor")
 }
 
 fn open<M: Message + Default>(

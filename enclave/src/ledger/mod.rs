@@ -2,76 +2,128 @@
 //!
 //! A record is applied to memory at once, so that the next decision counts it, and is committed
 //! with others a moment later. Whatever depends on it is [`Committing`] or [`Pending`] until then.
+//! If that commit fails, the logs that it touched leave memory and are loaded again.
 //!
-//! Locks are taken in the order regime, shard, control, journal, secrets, and none is held across an await.
+//! Locks are taken in the order regime, shard, control, journal, ends, secrets, and none is held
+//! across an await.
 
-mod backend;
 mod committer;
 mod control;
-mod embedded;
+mod following;
+mod holding;
 mod journal;
 mod log;
+mod moment;
 mod reader;
+mod replay;
+mod runs;
+mod sealing;
 mod snapshots;
 mod start;
 #[cfg(test)]
 mod tests;
 mod transaction;
+mod upkeep;
+mod visit;
 
-pub(crate) use backend::{Backend, Blobs};
-pub(crate) use committer::{CommitKeys, Committer};
+pub(crate) use committer::Committer;
 pub(crate) use control::Amendment;
-pub(crate) use embedded::embedded;
+pub(crate) use journal::Phase;
+pub(crate) use moment::Moment;
 pub(crate) use reader::LogReader;
-pub(crate) use start::Start;
+pub(crate) use replay::Source;
+pub(crate) use sealing::CommitKeys;
+pub(crate) use upkeep::Upkeep;
+pub(crate) use visit::{ELSEWHERE, Visit};
 
 use std::collections::BTreeMap;
-use std::convert::Infallible;
-use std::sync::atomic::Ordering;
+use std::ops::RangeInclusive;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::Duration;
 
-use kcs_attestation::Freshness;
 use kcs_formats::{Code, Digest, Refusal, UnixTime};
 use kcs_proto::ledger::{Record, StoredReply, record};
 use kcs_proto::link::ReadReply;
 use kcs_proto::v1::Receipt;
 use prost::Message;
-use tokio::sync::oneshot;
+use tokio::sync::{RwLock, oneshot};
 
+use self::holding::Held;
 use self::journal::{Barrier, Batch, Journal};
+use self::log::Log;
+use self::replay::State;
 use crate::Fault;
 use crate::clock::Clock;
 use crate::keys::{self, KeyError, RootKeys, Secrets};
-use crate::state::{Answer, Control, Shard, Wallet, WalletId};
+use crate::state::{Answer, Control, Wallet, WalletId};
+use crate::store::Store;
 
-/// The rule of the refusal for a wallet whose shard this node does not hold.
-pub(crate) const ELSEWHERE: &str = "shard";
+pub(crate) const CONTROL_LOG: u32 = 0;
 
-const CONTROL_LOG: u32 = 0;
 const LOG_CIPHER: &str = "ledger";
 const REPLY_CIPHER: &str = "replies";
 
 pub(crate) struct Ledger {
+    /// Those of the control log and of the shards in memory.
     pub(crate) secrets: Arc<Secrets>,
+    lineage: Vec<u8>,
     control: Mutex<Control>,
-    shards: Vec<Mutex<Shard>>,
-    journal: Arc<Journal>,
-    backend: Backend,
+    /// Empty where this node does not hold the shard.
+    shards: Vec<Mutex<Option<Held>>>,
+    journal: Journal,
+    ends: Mutex<Ends>,
+    /// An export shares this, and whatever deletes from the store takes it alone.
+    exports: Arc<RwLock<()>>,
+    keys_to_rewrap: AtomicUsize,
+    store: Arc<dyn Store>,
     clock: Arc<Clock>,
 }
 
+/// What is known to be in the store.
+struct Ends {
+    roots: Arc<RootKeys>,
+    logs: BTreeMap<u32, Log>,
+    /// By log: the last sequence that the store acknowledged to this node. It outlasts a hold.
+    acknowledged: BTreeMap<u32, u64>,
+    /// By issuer key, over every node's shards.
+    last_expiry: BTreeMap<String, UnixTime>,
+}
+
+impl Ends {
+    fn expect_no_rewind(&self, log: &Log) -> Result<(), Fault> {
+        match self.acknowledged.get(&log.id) {
+            Some(&sequence) if log.end.sequence < sequence => Err(Fault::Rewound),
+            _ => Ok(()),
+        }
+    }
+}
+
 impl Ledger {
-    pub(crate) fn freshness(&self) -> Freshness {
-        self.backend.anchor.freshness()
+    pub(crate) fn phase(&self) -> Result<Phase, Refusal> {
+        let open = lock(&self.journal.inner)?;
+        // The decree that closes the ledger has yet to be committed.
+        Ok(if open.batch.has_decree { Phase::Running } else { open.phase })
+    }
+
+    pub(crate) fn is_closed(&self) -> bool {
+        lock(&self.journal.inner).is_ok_and(|open| open.phase == Phase::Closed)
+    }
+
+    pub(crate) fn shard_count(&self) -> u32 {
+        u32::try_from(self.shards.len()).unwrap_or(u32::MAX)
+    }
+
+    /// The control log, and then the shards.
+    pub(crate) fn log_ids(&self) -> RangeInclusive<u32> {
+        CONTROL_LOG..=self.shard_count()
     }
 
     pub(crate) fn read_control<T>(
         &self,
         read: impl FnOnce(&Control) -> T,
     ) -> Result<Pending<T>, Refusal> {
-        let value = read(&*lock(&self.control)?);
-        self.pending(value)
+        let control = lock(&self.control)?;
+        Ok(Pending { value: read(&control), barrier: self.barrier(None)? })
     }
 
     pub(crate) fn read_wallet<T>(
@@ -80,13 +132,13 @@ impl Ledger {
         id: WalletId,
         read: impl FnOnce(&Wallet) -> T,
     ) -> Result<Pending<T>, Refusal> {
-        let value = read(self.begin(tenant, id)?.wallet().ok_or_else(WalletId::not_found)?);
-        self.pending(value)
+        let transaction = self.begin(tenant, id)?;
+        transaction.pending(read(transaction.wallet().ok_or_else(WalletId::not_found)?))
     }
 
-    /// Waits until every record so far is durable and anchored.
+    /// Waits until every record so far is durable and anchored, and the control log is up to date.
     pub(crate) async fn settle(&self) -> Result<(), Refusal> {
-        self.journal.barrier()?.pass().await
+        self.barrier(None)?.pass().await
     }
 
     /// The reply that an earlier request got, or is about to get.
@@ -97,7 +149,7 @@ impl Ledger {
     ) -> Result<Recorded<(T, Receipt)>, Refusal> {
         let answer = answer.recorded().await?.release();
         let address = ReadReply { keep_until: answer.keep_until.0, id: answer.reply_id.0.to_vec() };
-        let blob = self.backend.store.reply(address).await.map_err(|_| stopped())?;
+        let blob = self.store.reply(address).await?;
         let cipher = roots().cipher(REPLY_CIPHER, 1)?;
         let open = || {
             let stored =
@@ -113,50 +165,42 @@ impl Ledger {
         })
     }
 
-    /// When the last token that this issuer key signed expires.
-    pub(crate) fn last_expiry(&self, kid: &str) -> Result<UnixTime, Refusal> {
-        self.shards.iter().try_fold(UnixTime::default(), |last, shard| {
-            Ok(lock(shard)?.last_expiry.get(kid).map_or(last, |&here| here.max(last)))
-        })
-    }
-
     pub(crate) fn keys_to_rewrap(&self) -> usize {
-        self.journal.keys_to_rewrap.load(Ordering::Relaxed)
+        self.keys_to_rewrap.load(Ordering::Relaxed)
     }
 
-    /// The anchors of the last commit, and what `read` takes from the secrets at that moment.
-    pub(crate) fn anchored<T>(
-        &self,
-        read: impl FnOnce(&Secrets) -> T,
-    ) -> Result<(Anchors, T), Refusal> {
-        let anchors = lock(&self.journal.anchors)?;
-        Ok((anchors.clone(), read(&self.secrets)))
+    /// Drops the expired entries of wallets that nobody is using.
+    pub(crate) fn sweep(&self, log: u32) -> Result<(), Refusal> {
+        let mut shard = self.shard(log)?;
+        let now = self.clock.now();
+        shard.iter_mut().for_each(|held| held.state.sweep(now));
+        Ok(())
     }
 
-    /// A reader for each log, up to its anchor.
-    pub(crate) fn readers(
-        &self,
-        anchors: &Anchors,
-        roots: &RootKeys,
-    ) -> Result<Vec<LogReader>, Fault> {
-        let cipher = Arc::new(roots.cipher(LOG_CIPHER, 1)?);
-        let reader = |(&id, stored): (&u32, &Vec<u8>)| {
-            let anchor = log::open_anchor(&cipher, id, stored)?;
-            Ok(LogReader::new(self.backend.store.clone(), cipher.clone(), id, anchor))
-        };
-        anchors.iter().map(reader).collect()
+    fn shard(&self, log: u32) -> Result<MutexGuard<'_, Option<Held>>, Refusal> {
+        let shard = log.checked_sub(1).and_then(|index| self.shards.get(index as usize));
+        lock(shard.ok_or_else(interrupted)?)
     }
 
-    /// Drops expired entries of wallets that nobody is using, one shard each second.
-    pub(crate) async fn sweep(&self) -> Result<Infallible, Fault> {
-        loop {
-            for shard in &self.shards {
-                tokio::time::sleep(Duration::from_secs(1)).await;
-                let mut shard = shard.lock().map_err(Fault::internal)?;
-                let now = self.clock.now();
-                shard.wallets.values_mut().for_each(|wallet| wallet.sweep(now));
-            }
+    /// The store as it can be read now, and the era in which that was so.
+    fn source(&self) -> Result<(u64, Source), Fault> {
+        let open = self.journal.open()?;
+        let roots = lock(&self.ends)?.roots.clone();
+        Ok((open.era, Source::new(self.store.clone(), roots)?))
+    }
+
+    fn barrier(&self, shard: Option<u32>) -> Result<Barrier, Refusal> {
+        let batch = &mut self.journal.open()?.batch;
+        batch.read.extend(shard);
+        Ok(batch.barrier())
+    }
+
+    fn expect_ration(&self) -> Result<(), Refusal> {
+        if self.store.ration().is_none_or(|ration| ration.has_room()) {
+            return Ok(());
         }
+        let message = "the TPM has had the writes that commits_per_day allows; try again later";
+        Err(Refusal::new(Code::QuotaExceeded, "commits_per_day", message))
     }
 
     fn add_secrets(&self, batch: &mut Batch, secrets: Vec<(Digest, Vec<u8>)>) {
@@ -165,14 +209,7 @@ impl Ledger {
             batch.secrets.extend(secrets);
         }
     }
-
-    fn pending<T>(&self, value: T) -> Result<Pending<T>, Refusal> {
-        Ok(Pending { value, barrier: self.journal.barrier()? })
-    }
 }
-
-/// By log, as stored.
-pub(crate) type Anchors = BTreeMap<u32, Vec<u8>>;
 
 /// The result of a record that is on its way to the store. It can only be waited for.
 #[must_use]
@@ -183,7 +220,7 @@ pub(crate) struct Committing<T> {
 
 impl<T> Committing<T> {
     pub(crate) async fn recorded(self) -> Result<Recorded<(T, Receipt)>, Refusal> {
-        let receipt = self.receipt.await.map_err(|_| stopped())?;
+        let receipt = self.receipt.await.map_err(|_| interrupted())?;
         Ok(Recorded((self.value, receipt)))
     }
 }
@@ -217,10 +254,10 @@ fn new_record(body: record::Body, time: UnixTime) -> Result<Record, KeyError> {
 
 /// State behind a poisoned lock may be half changed, so it is never used again.
 fn lock<T>(mutex: &Mutex<T>) -> Result<MutexGuard<'_, T>, Refusal> {
-    mutex.lock().map_err(|_| stopped())
+    mutex.lock().map_err(|_| Refusal::new(Code::Internal, "ledger", "a lock is poisoned"))
 }
 
-fn stopped() -> Refusal {
-    let message = "the ledger has stopped; retry with the same request id";
+fn interrupted() -> Refusal {
+    let message = "the ledger was interrupted; retry with the same request id";
     Refusal::new(Code::Unavailable, "ledger", message)
 }

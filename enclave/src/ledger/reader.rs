@@ -7,12 +7,10 @@ use kcs_formats::Digest;
 use kcs_proto::ledger::Anchor;
 use kcs_proto::link::{Entry, ReadEntries};
 
-use super::backend::Store;
-use super::log::{OpenEntry, open_entry};
-use super::snapshots;
+use super::log::{Log, OpenEntry, open_entry};
 use crate::Fault;
 use crate::keys::Cipher;
-use crate::state::Shard;
+use crate::store::Store;
 
 pub(crate) struct LogReader {
     store: Arc<dyn Store>,
@@ -30,41 +28,29 @@ pub(crate) struct LogReader {
 }
 
 impl LogReader {
-    pub(super) fn new(
-        store: Arc<dyn Store>,
-        cipher: Arc<Cipher>,
-        log: u32,
-        anchor: Anchor,
-    ) -> Self {
-        let (head, fetched) =
-            (Digest::default().0.to_vec(), ReadEntries { log, ..ReadEntries::default() });
-        Self {
+    /// Starts at the first entry that has not been deleted.
+    pub(super) fn new(store: Arc<dyn Store>, cipher: Arc<Cipher>, log: &Log) -> Self {
+        let mut reader = Self {
             store,
             cipher,
-            anchor,
+            anchor: log.end.clone(),
             sequence: 0,
-            head,
-            fetched,
+            head: Digest::default().0.to_vec(),
+            fetched: ReadEntries { log: log.id, ..ReadEntries::default() },
             page: VecDeque::new(),
             ahead: None,
+        };
+        if let Some(base) = &log.end.base {
+            reader.skip_through(base.sequence, &base.head);
         }
+        reader
     }
 
-    /// The shard as of the anchor's snapshot, from where this reader then goes on. A snapshot that
-    /// is missing or unreadable costs only time: the shard is then empty, and the reader starts over.
-    pub(super) async fn skip_to_snapshot(&mut self) -> Result<Shard, Fault> {
-        let (log, Some(snapshot)) = (self.fetched.log, self.anchor.snapshot.clone()) else {
-            return Ok(Shard::default());
-        };
-        let Some(shard) = snapshots::read(&*self.store, &self.cipher, log, &snapshot).await? else {
-            tracing::warn!(log, "the snapshot cannot be used, so the whole log is replayed");
-            return Ok(Shard::default());
-        };
+    /// Goes on after the entry with this hash. Only a reader that has read nothing can skip.
+    pub(super) fn skip_through(&mut self, sequence: u64, head: &[u8]) {
         // Past every rival at that position, since no hash is longer.
-        self.fetched =
-            ReadEntries { log, after_sequence: snapshot.sequence, after_hash: vec![0xFF; 33] };
-        (self.sequence, self.head) = (snapshot.sequence, snapshot.head);
-        Ok(shard)
+        (self.fetched.after_sequence, self.fetched.after_hash) = (sequence, vec![0xFF; 33]);
+        (self.sequence, self.head) = (sequence, head.to_vec());
     }
 
     /// The next entry, up to the anchored one. Only the end proves the chain.
@@ -72,8 +58,9 @@ impl LogReader {
     /// Enclaves that lost a fork leave rival entries at one position. The winner is the one that
     /// the anchor, or the entry after it, names.
     pub(crate) async fn next(&mut self) -> Result<Option<OpenEntry>, Fault> {
-        if self.sequence == self.anchor.sequence {
-            return Ok(None);
+        if self.sequence >= self.anchor.sequence {
+            let is_anchored = self.head == self.anchor.head;
+            return if is_anchored { Ok(None) } else { Err(self.altered("has a broken chain")) };
         }
         let rivals = self.rivals().await?;
         let named = if self.sequence + 1 == self.anchor.sequence {
@@ -90,7 +77,7 @@ impl LogReader {
         }
     }
 
-    /// After the anchored entry, the one that was stored just before a crash, if there is one.
+    /// After the anchored entry, the one whose anchor was lost, if there is one.
     pub(super) async fn unanchored(mut self) -> Result<Option<OpenEntry>, Fault> {
         let rivals = self.rivals().await?;
         if self.peek().await?.is_some() {

@@ -1,192 +1,110 @@
 //! The three ways to a [`Ledger`]: empty, from the store, or from a backup in the store.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
+use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
 
-use kcs_formats::{Digest, UnixTime};
-use kcs_proto::ledger::{Epoch, Record};
+use kcs_formats::Digest;
 
-use super::backend::Backend;
-use super::log::{Log, open_anchor, open_entry};
-use super::{CONTROL_LOG, CommitKeys, Committer, LOG_CIPHER, Ledger, LogReader};
+use super::log::Log;
+use super::replay::{Loaded, Replayed, Source, State};
+use super::{CONTROL_LOG, CommitKeys, Committer, Ends, Ledger, lock};
 use crate::Fault;
 use crate::clock::Clock;
-use crate::keys::{self, Cipher, KeyError, RootKeys, Secrets};
-use crate::state::{Control, Inapplicable, Shard, Wallet};
+use crate::keys;
+use crate::state::Control;
+use crate::store::Anchors;
 
-const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
-
-/// None of its ways commits anything of its own. That is for [`Ledger::take_over`] or a decree.
-pub(crate) struct Start {
-    pub(crate) roots: Arc<RootKeys>,
-    pub(crate) backend: Backend,
-    pub(crate) clock: Arc<Clock>,
-}
-
-impl Start {
-    pub(crate) fn empty(self, shards: u32) -> Result<(Ledger, Committer), Fault> {
+impl Source {
+    /// It holds every shard, and is stored by the first decree.
+    pub(crate) fn empty(&self, clock: Arc<Clock>, shards: u32) -> Result<Committer, Fault> {
+        fn empty<S: State>(id: u32, lineage: &[u8]) -> Result<Loaded<S>, Fault> {
+            let (replayed, secrets) = (Replayed::default(), Default::default());
+            Ok(Loaded { log: Log::empty(id, lineage)?, replayed, secrets })
+        }
         let lineage = keys::random::<32>()?;
-        let logs = (CONTROL_LOG..=shards).map(|id| Log::empty(id, &lineage)).collect();
-        let shards = (0..shards).map(|_| Shard::default()).collect();
-        self.assemble(Control::default(), shards, logs, Secrets::default())
+        let committer = self.assemble(clock, empty(CONTROL_LOG, &lineage)?, shards)?;
+        (1..=shards).try_for_each(|id| committer.ledger.begin_with(empty(id, &lineage)?))?;
+        committer.resume(Vec::new())?;
+        Ok(committer)
     }
 
-    /// Whatever is missing is a fault, and never a reason to start afresh.
-    pub(crate) async fn resume(self) -> Result<(Ledger, Committer), Fault> {
-        let anchors = self.backend.anchor.read().await?;
-        self.replay(&anchors, Anchors::Stored).await
-    }
-
-    pub(crate) async fn restore(
-        self,
-        anchors: &BTreeMap<u32, Vec<u8>>,
-    ) -> Result<(Ledger, Committer), Fault> {
-        self.replay(anchors, Anchors::FromBackup).await
-    }
-
-    async fn replay(
-        self,
-        anchors: &BTreeMap<u32, Vec<u8>>,
-        origin: Anchors,
-    ) -> Result<(Ledger, Committer), Fault> {
-        let (mut control, (log, reader)) =
-            (Control::default(), self.open_log(CONTROL_LOG, anchors, origin)?);
-        let first = self.replay_log(log, reader, origin, |record| control.apply(record)).await?;
-        let (lineage, count) = (first.lineage.clone(), control.government.shards);
-
-        let (mut logs, mut shards, mut reported) = (vec![first], Vec::new(), Instant::now());
-        for id in 1..=count {
-            let (log, mut reader) = self.open_log(id, anchors, origin)?;
-            let mut shard = reader.skip_to_snapshot().await?;
-            let log = self
-                .replay_log(log, reader, origin, |record| shard.apply(record).map(drop))
-                .await?;
-            if log.lineage != lineage {
-                return Err(Fault::Altered { log: id, problem: "is of another lineage" });
-            } else if reported.elapsed() > PROGRESS_INTERVAL {
-                tracing::info!(done = id, of = count, "replaying the ledger's shards");
-                reported = Instant::now();
-            }
-            logs.push(log);
-            shards.push(shard);
-        }
-
-        let mut found = self.read_secrets().await?;
-        let (secrets, wallets) =
-            (Secrets::default(), shards.iter().flat_map(|it| it.wallets.values()));
-        for address in wallets.flat_map(Wallet::secrets).chain(control.government.secrets()) {
-            let blob = found.remove(&address).filter(|blob| self.roots.is_whole(address, blob));
-            secrets.write().insert(address, blob.ok_or(Fault::KeyAltered)?);
-        }
-        let (ledger, committer) = self.assemble(control, shards, logs, secrets)?;
-        // No record names these: a fork's loser or a backup left them.
-        ledger.journal.batch()?.dropped_secrets.extend(found.into_keys());
-        Ok((ledger, committer))
-    }
-
-    /// The end of the log, as its anchor gives it, and a reader that leads there.
-    fn open_log(
+    /// It holds no shard, and is halted until [`Committer::resume`].
+    pub(crate) fn stored(
         &self,
-        id: u32,
-        anchors: &BTreeMap<u32, Vec<u8>>,
-        origin: Anchors,
-    ) -> Result<(Log, LogReader), Fault> {
-        let stored =
-            anchors.get(&id).ok_or(Fault::Altered { log: id, problem: "has no anchor" })?;
-        let mut anchor = open_anchor(&self.latest_cipher()?, id, stored)?;
-        self.clock.advance_to(UnixTime(anchor.time));
-        let mut log = Log {
-            sequence: anchor.sequence,
-            head: Digest::from_slice(&anchor.head).ok_or(Inapplicable)?,
-            records: anchor.records,
-            ..Log::empty(id, &anchor.lineage)
+        clock: Arc<Clock>,
+        control: Loaded<Control>,
+    ) -> Result<Committer, Fault> {
+        let shards = control.government().shards;
+        self.assemble(clock, control, shards)
+    }
+
+    /// It holds every shard, and gets its anchors with the next decree. Of the `imported` secrets,
+    /// that drops those which no record names.
+    pub(crate) async fn restored(
+        &self,
+        clock: Arc<Clock>,
+        anchors: &Anchors,
+        mut imported: Vec<Digest>,
+    ) -> Result<Committer, Fault> {
+        let backed_up = |id| {
+            let mut log = Log::open(&self.latest, id, anchors.get(&id))?;
+            log.stored.clear();
+            log.end.snapshot.take_if(|_| log.end.base.is_none());
+            Ok::<_, Fault>(log)
         };
-        match origin {
-            Anchors::Stored => {
-                (log.stored_anchor, log.snapshot) = (stored.clone(), anchor.snapshot.clone())
-            }
-            Anchors::FromBackup => anchor.snapshot = None,
+        let committer = self.stored(clock, self.load(backed_up(CONTROL_LOG)?).await?)?;
+        let ledger = &committer.ledger;
+        for id in ledger.log_ids().skip(1) {
+            ledger.begin_with(self.load(backed_up(id)?.of_lineage(&ledger.lineage)?).await?)?;
         }
-        let cipher = Arc::new(self.roots.cipher(LOG_CIPHER, 1)?);
-        Ok((log, LogReader::new(self.backend.store.clone(), cipher, id, anchor)))
-    }
-
-    /// The log must end at its anchor, or one entry past it. That entry was stored just before a
-    /// crash; it released nothing, but counting it is safe and dropping entries never is.
-    async fn replay_log(
-        &self,
-        mut log: Log,
-        mut reader: LogReader,
-        origin: Anchors,
-        mut apply: impl FnMut(Record) -> Result<(), Inapplicable>,
-    ) -> Result<Log, Fault> {
-        while let Some(entry) = reader.next().await? {
-            entry.replay(&mut apply)?;
-        }
-        if let Anchors::Stored = origin
-            && let Some(entry) = reader.unanchored().await?
-        {
-            let cipher = self.latest_cipher()?;
-            let entry = open_entry(&cipher, log.id, entry.stored)?;
-            entry.replay(apply)?;
-            log.head = Digest::from_slice(&entry.stored.hash).ok_or(Inapplicable)?;
-            log.sequence = entry.header.sequence;
-            log.records += entry.records.len() as u64;
-            let now = self.clock.advance_to(UnixTime(entry.header.time));
-            self.backend.anchor.swap(vec![log.anchor(&cipher, now)?]).await?;
-        }
-        Ok(log)
-    }
-
-    /// A retired image knows the earlier root keys, so what decides a log's end needs the latest.
-    fn latest_cipher(&self) -> Result<Cipher, KeyError> {
-        self.roots.cipher(LOG_CIPHER, self.roots.generation())
-    }
-
-    async fn read_secrets(&self) -> Result<HashMap<Digest, Vec<u8>>, Fault> {
-        let (mut secrets, mut after) = (HashMap::new(), Vec::new());
-        while let page @ [_, ..] = self.backend.store.secrets(after.clone()).await?.as_slice() {
-            for secret in page {
-                let address =
-                    Digest::from_slice(&secret.address).filter(|_| secret.address > after);
-                secrets.insert(address.ok_or(Fault::KeyAltered)?, secret.wrapped.clone());
-                after.clone_from(&secret.address);
-            }
-        }
-        Ok(secrets)
+        imported.retain(|address| !ledger.secrets.read().contains_key(address));
+        lock(&ledger.journal.inner)?.batch.dropped_secrets = imported;
+        committer.resume(Vec::new())?;
+        Ok(committer)
     }
 
     fn assemble(
-        self,
-        control: Control,
-        shards: Vec<Shard>,
-        logs: Vec<Log>,
-        secrets: Secrets,
-    ) -> Result<(Ledger, Committer), Fault> {
-        let (Self { roots, backend, clock }, secrets) = (self, Arc::new(secrets));
-        // An empty ledger has no epoch until its first decree, which brings keys of its own.
-        let epoch = &control.government.epoch;
-        let keys = CommitKeys::new(
-            roots,
-            &Epoch { generation: epoch.generation.max(1), ..epoch.clone() },
-        )?;
-        let committer = Committer::new(logs, keys, secrets.clone(), backend.clone(), clock.clone());
+        &self,
+        clock: Arc<Clock>,
+        control: Loaded<Control>,
+        shards: u32,
+    ) -> Result<Committer, Fault> {
+        let ends = Ends {
+            roots: self.roots.clone(),
+            logs: BTreeMap::new(),
+            acknowledged: BTreeMap::new(),
+            last_expiry: BTreeMap::new(),
+        };
         let ledger = Ledger {
-            control: Mutex::new(control),
-            shards: shards.into_iter().map(Mutex::new).collect(),
-            journal: committer.journal.clone(),
-            secrets,
-            backend,
+            secrets: Arc::default(),
+            lineage: control.log.end.lineage.clone(),
+            control: Mutex::default(),
+            shards: (0..shards).map(|_| Mutex::default()).collect(),
+            journal: Default::default(),
+            ends: Mutex::new(ends),
+            exports: Arc::default(),
+            keys_to_rewrap: AtomicUsize::new(0),
+            store: self.store.clone(),
             clock,
         };
-        Ok((ledger, committer))
+        let keys = CommitKeys::new(self.roots.clone(), &control.government().epoch)?;
+        let mut committer = Committer::new(Arc::new(ledger), keys);
+        committer.reload(self, control)?;
+        Ok(committer)
     }
 }
 
-#[derive(Clone, Copy)]
-enum Anchors {
-    Stored,
-    /// The anchor itself holds nothing yet.
-    FromBackup,
+impl Ledger {
+    fn begin_with(&self, loaded: Loaded<crate::state::Shard>) -> Result<(), Fault> {
+        let mut shard = self.shard(loaded.log.id)?;
+        *shard = Some(self.hold(loaded, &mut lock(&self.journal.inner)?.batch)?);
+        Ok(())
+    }
+}
+
+impl Committer {
+    pub(crate) fn ledger(&self) -> &Arc<Ledger> {
+        &self.ledger
+    }
 }

@@ -3,20 +3,28 @@
 use std::sync::MutexGuard;
 
 use kcs_formats::{Code, Digest, Refusal, UnixTime};
-use kcs_proto::ledger::{Answer, Claim, Operation, claim, record};
+use kcs_proto::ledger::{Answer, Claim, EntryHeader, Operation, claim, record};
 use prost::Message;
 
+use super::holding::Held;
 use super::journal::KeptReply;
-use super::{CONTROL_LOG, Committing, Ledger, Pending, lock, new_record, stopped};
+use super::{CONTROL_LOG, Committing, Ledger, Pending, Visit, interrupted, lock, new_record, runs};
 use crate::keys;
-use crate::state::{Control, Inapplicable, Shard, Wallet, WalletId};
+use crate::state::{Control, Inapplicable, Wallet, WalletId};
 
 /// How long a request id is remembered.
 const RETRY_SECONDS: u64 = 15 * 60;
 
 impl Ledger {
+    /// The log of the wallet's shard.
+    pub(crate) fn log_of(&self, id: WalletId) -> u32 {
+        let [a, b, c, d, ..] = id.0.0;
+        1 + u32::from_be_bytes([a, b, c, d]).checked_rem(self.shard_count()).unwrap_or_default()
+    }
+
+    /// Spares a node the work on a call that it will send on.
     pub(crate) fn expect_here(&self, id: WalletId) -> Result<(), Refusal> {
-        self.begin("", id).map(drop)
+        if self.store.is_shared() { self.visit(self.log_of(id)).map(drop) } else { Ok(()) }
     }
 
     pub(crate) fn begin<'a>(
@@ -24,17 +32,20 @@ impl Ledger {
         tenant: &'a str,
         id: WalletId,
     ) -> Result<Transaction<'a>, Refusal> {
-        let [a, b, c, d, ..] = id.0.0;
-        let count = u32::try_from(self.shards.len()).map_err(|_| stopped())?;
-        let index = u32::from_be_bytes([a, b, c, d]).checked_rem(count).ok_or_else(stopped)?;
-        let mut shard = lock(self.shards.get(index as usize).ok_or_else(stopped)?)?;
-
+        let log = self.log_of(id);
+        let mut shard = self.visit(log)?;
         // Read under the lock, so that no decision is made at a time before the last sweep.
         let now = self.clock.now();
-        if let Some(wallet) = shard.wallets.get_mut(&id) {
+        if let Some(wallet) = shard.as_mut().and_then(|held| held.state.wallets.get_mut(&id)) {
             wallet.sweep(now);
         }
-        Ok(Transaction { ledger: self, log: index + 1, shard, claim: None, tenant, id, now })
+        Ok(Transaction { ledger: self, log, shard, claim: None, tenant, id, now })
+    }
+
+    fn visit(&self, log: u32) -> Result<MutexGuard<'_, Option<Held>>, Refusal> {
+        let shard = self.shard(log)?;
+        Visit { log, run: shard.as_ref().map(|held| held.run) }.note()?;
+        Ok(shard)
     }
 }
 
@@ -42,7 +53,8 @@ impl Ledger {
 pub(crate) struct Transaction<'a> {
     ledger: &'a Ledger,
     log: u32,
-    shard: MutexGuard<'a, Shard>,
+    /// It is never empty.
+    shard: MutexGuard<'a, Option<Held>>,
     claim: Option<(Claim, MutexGuard<'a, Control>)>,
     tenant: &'a str,
     id: WalletId,
@@ -61,19 +73,33 @@ impl Transaction<'_> {
 
     /// The wallet, or what its erasure left.
     pub(crate) fn history(&self) -> Option<&Wallet> {
-        self.shard.wallets.get(&self.id).filter(|wallet| wallet.tenant == self.tenant)
+        let wallet = self.shard.as_ref()?.state.wallets.get(&self.id);
+        wallet.filter(|wallet| wallet.tenant == self.tenant)
     }
 
-    pub(crate) fn expect_to_hold(&self, watermark: &[u8], _epoch: u64) -> Result<(), Refusal> {
-        match watermark.is_empty() {
-            true => Ok(()),
-            false => Err(Refusal::new(Code::Unsupported, "watermark", "it cannot be checked")),
+    /// Refuses if the caller has a receipt for an entry that this chain lacks. A restore, which
+    /// is meant to lose entries, begins a later `epoch`.
+    pub(crate) fn expect_to_hold(&self, watermark: &[u8], epoch: u64) -> Result<(), Refusal> {
+        let seen = EntryHeader::decode(watermark).map_err(|_| {
+            Refusal::new(Code::Malformed, "watermark", "watermark is no receipt's entry_header")
+        })?;
+        let is_held =
+            |held: &Held| seen.run == held.run || runs::may_hold(&held.earlier_runs, &seen);
+        let applies = seen.log == self.log && seen.epoch >= epoch && !seen.run.is_empty();
+        if !applies || self.shard.as_ref().is_some_and(is_held) {
+            return Ok(());
         }
+        let message = format!(
+            "the ledger lacks entry {} of log {}, for which the caller has a receipt; the store \
+             was rolled back, or this enclave runs on a copy of it",
+            seen.sequence, seen.log
+        );
+        Err(Refusal::new(Code::RolledBack, "watermark", message))
     }
 
     /// Holds `value` back until all that was read here is durable and anchored.
     pub(crate) fn pending<T>(&self, value: T) -> Result<Pending<T>, Refusal> {
-        self.ledger.pending(value)
+        Ok(Pending { value, barrier: self.ledger.barrier(Some(self.log))? })
     }
 
     /// Holds `subject` for this wallet, to be recorded with the operation.
@@ -118,12 +144,15 @@ impl Transaction<'_> {
             None => None,
         };
 
-        let mut batch = self.ledger.journal.batch()?;
-        batch.dropped_secrets.extend(self.shard.apply(record.clone())?);
-        self.ledger.add_secrets(&mut batch, secrets);
+        self.ledger.expect_ration()?;
+        let shard = &mut self.shard.as_mut().ok_or_else(interrupted)?.state;
+        let batch = &mut self.ledger.journal.with_room()?.batch;
+        batch.dropped_secrets.extend(shard.apply(record.clone())?);
+        self.ledger.add_secrets(batch, secrets);
         let receipt = batch.add_awaited(self.log, &record, kept);
         if let Some((record, mut control)) = claim {
             batch.add(CONTROL_LOG, &record);
+            batch.changes_control = true;
             control.apply(record)?;
         }
         Ok(Committing { value: reply, receipt })

@@ -7,13 +7,13 @@ use kcs_formats::{Code, Digest, Refusal};
 use kcs_governance::{Proof, audit, backup};
 use kcs_proto::ledger::backup_part::Kind;
 use kcs_proto::ledger::{BackupEntry, BackupManifest, BackupSecret};
-use kcs_proto::link::Entry;
+use kcs_proto::link::{Entry, Secret};
 use prost::Message;
 use tokio::sync::mpsc::Sender;
 
 use crate::Enclave;
-use crate::keys::{Cipher, KeyError, RootKeys, Secrets, random};
-use crate::ledger::Anchors;
+use crate::keys::{Cipher, KeyError, RootKeys, random};
+use crate::ledger::Moment;
 use crate::regime::Regime;
 
 const CHUNK_BYTES: usize = 256 << 10;
@@ -23,19 +23,31 @@ pub(crate) async fn backup(
     enclave: &Enclave,
     out: &Sender<Result<Vec<u8>, Refusal>>,
 ) -> Result<(), Refusal> {
-    let (regime, anchors, secrets) = moment(enclave, |secrets| secrets.read().clone()).await?;
+    let (regime, mut moment) = moment(enclave).await?;
     let (roots, government) = (&regime.keychain.roots, &regime.government);
     let mut writer = backup::Writer::default();
-    for mut log in enclave.ledger.readers(&anchors, roots)? {
+    let mut add = async |part| {
+        writer.add(part);
+        send_bytes(out, writer.take(CHUNK_BYTES).unwrap_or_default()).await
+    };
+    let part =
+        |Entry { log, sequence, hash, ciphertext }| BackupEntry { log, sequence, hash, ciphertext };
+    for mut log in moment.readers() {
         while let Some(entry) = log.next().await? {
-            let Entry { log, sequence, hash, ciphertext } = entry.stored;
-            writer.add(Kind::Entry(BackupEntry { log, sequence, hash, ciphertext }));
-            send_bytes(out, writer.take(CHUNK_BYTES).unwrap_or_default()).await?;
+            add(Kind::Entry(part(entry.stored))).await?;
         }
     }
-    for (address, wrapped) in secrets {
-        writer.add(Kind::Secret(BackupSecret { address: address.0.to_vec(), wrapped }));
-        send_bytes(out, writer.take(CHUNK_BYTES).unwrap_or_default()).await?;
+    for mut snapshot in moment.snapshots(false) {
+        while let Some((chunk, _)) = snapshot.next().await? {
+            add(Kind::Chunk(part(chunk))).await?;
+        }
+    }
+    let mut after = Vec::new();
+    while let page @ [_, ..] = moment.secrets(after.clone()).await?.as_slice() {
+        for Secret { address, wrapped } in page.iter().cloned() {
+            after.clone_from(&address);
+            add(Kind::Secret(BackupSecret { address, wrapped })).await?;
+        }
     }
     let mut manifest = BackupManifest {
         deployment: enclave.deployment.to_string(),
@@ -44,7 +56,7 @@ pub(crate) async fn backup(
         policy: government.policy.clone(),
         dealing: government.generation.dealing.clone(),
         earlier_roots: roots.sealed_earlier()?,
-        anchors,
+        anchors: moment.anchors(),
         seal: Vec::new(),
     };
     manifest.seal =
@@ -64,10 +76,11 @@ pub(crate) async fn audit(
     tenant: &str,
     out: &Sender<Result<String, Refusal>>,
 ) -> Result<(), Refusal> {
-    let (regime, anchors, ()) = moment(enclave, |_| ()).await?;
+    let (regime, moment) = moment(enclave).await?;
     let deployment = enclave.deployment.to_string();
-    let mut writer = audit::Writer::new(&deployment, tenant, enclave.machine.clock.now().0);
-    for mut log in enclave.ledger.readers(&anchors, &regime.keychain.roots)? {
+    let now = enclave.machine.clock.now().0;
+    let mut writer = audit::Writer::new(&deployment, tenant, now, moment.deleted_through());
+    for mut log in moment.readers() {
         while let Some(entry) = log.next().await? {
             writer.add_entry(&entry.header, &entry.records)?;
             if let Some(lines) = writer.take(CHUNK_BYTES) {
@@ -80,15 +93,15 @@ pub(crate) async fn audit(
     send(out, writer.finish(&proof)).await
 }
 
-/// The regime, the anchors and the secrets as they all were at one commit.
-async fn moment<T>(
-    enclave: &Enclave,
-    read: impl FnOnce(&Secrets) -> T,
-) -> Result<(Arc<Regime>, Anchors, T), Refusal> {
-    let _no_orders = enclave.sealed.lock().await;
+/// The regime and the ledger as they both were at one commit.
+async fn moment(enclave: &Enclave) -> Result<(Arc<Regime>, Moment), Refusal> {
+    enclave.settled_regime().await?;
+    let _no_orders = enclave.keyring.lock().await;
+    let regime = enclave.current_regime();
+    let moment = enclave.ledger.moment(regime.keychain.roots.clone()).await;
+    // This fails if another node's order fell in between.
     enclave.ledger.settle().await?;
-    let (anchors, secrets) = enclave.ledger.anchored(read)?;
-    Ok((enclave.current_regime(), anchors, secrets))
+    Ok((regime, moment?))
 }
 
 fn manifest_cipher(roots: &RootKeys) -> Result<Cipher, KeyError> {

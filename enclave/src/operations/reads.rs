@@ -9,6 +9,7 @@ use kcs_proto::v1::{
     ListAgentKeysResponse, ListWalletsRequest, ListWalletsResponse, get_wallet_request,
 };
 
+use crate::cluster::listing;
 use crate::road::Context;
 use crate::state::{Wallet, WalletId};
 
@@ -44,12 +45,7 @@ pub(crate) async fn list_wallets(
         page.fill(control.wallets_after(&context.tenant.id, &page.after), |&id| id)
     })?;
     let (ids, next_page_token) = ids.recorded().await?.release();
-    // All are read before any is awaited, so that the page waits for one commit and not for each.
-    let read = |id| context.enclave.ledger.read_wallet(&context.tenant.id, id, Wallet::view);
-    let mut wallets = Vec::new();
-    for wallet in ids.into_iter().map(read).collect::<Result<Vec<_>, _>>()? {
-        wallets.push(wallet.recorded().await?.release());
-    }
+    let wallets = listing::view(context.enclave, &context.tenant.id, ids).await?;
     Ok(ListWalletsResponse { wallets, next_page_token })
 }
 
@@ -93,6 +89,9 @@ pub(crate) async fn get_status(
         time: now.0,
         root_generation: regime.government.generation.number,
         keys_to_rewrap: enclave.ledger.keys_to_rewrap() as u64,
+        nodes: enclave.cluster.as_ref().map_or(1, |cluster| cluster.size() as u32),
+        shards: enclave.ledger.shard_count(),
+        shards_here: enclave.ledger.shards_here(),
         version: env!("CARGO_PKG_VERSION").to_owned(),
     })
 }
@@ -102,7 +101,6 @@ pub(crate) async fn get_policy(
     context: Context<'_>,
 ) -> Result<v1::GetPolicyResponse, Refusal> {
     context.caller.require(Role::Operate)?;
-    context.enclave.ledger.settle().await?;
     Ok(v1::GetPolicyResponse { files: context.regime.policy.files().clone() })
 }
 

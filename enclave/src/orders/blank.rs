@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use kcs_attestation::Statement;
 use kcs_formats::{Digest, Refusal};
-use kcs_governance::{Action, Inbox, NO_DEPLOYMENT, Order, PolicyRef, rejected};
-use kcs_policies::Files;
+use kcs_governance::{Action, Inbox, Order, PolicyRef, rejected};
+use kcs_proto::link::Write;
 use kcs_proto::v1::{SignedOrder, Submission, SubmitResponse};
 use tokio::sync::{Mutex, Notify};
 use tokio_stream::Stream;
@@ -13,14 +13,11 @@ use tokio_stream::Stream;
 use super::draft::Draft;
 use super::{bundle, handover, restore, signed_order};
 use crate::Fault;
-use crate::boot::Machine;
 use crate::keys::{Keychain, RootKeys};
-use crate::ledger::{Blobs, Committer, Ledger};
+use crate::ledger::{Committer, Source};
+use crate::machine::Machine;
 use crate::server::{Gate, Identity};
 use crate::state::Government;
-
-/// Fixed for the life of a deployment, so it is far more than one enclave needs.
-const SHARDS: u32 = 64;
 
 /// The pieces of a backup, as they arrive.
 pub(crate) trait Chunks: Stream<Item = Result<Vec<u8>, Refusal>> + Send + Unpin {}
@@ -50,19 +47,7 @@ impl Blank {
     }
 
     pub(crate) fn statement(&self, nonce: Vec<u8>) -> Statement {
-        Statement {
-            nonce,
-            tls_key: self.gate.identity.key_hash.0,
-            service_ca: Vec::new(),
-            deployment: NO_DEPLOYMENT.to_owned(),
-            epoch: 0,
-            policy_hash: NO_DEPLOYMENT.to_owned(),
-            platform: self.machine.platform.kind(),
-            freshness: self.machine.backend.anchor.freshness(),
-            time_source: self.machine.platform.time_source(),
-            receipt_key: Vec::new(),
-            subject: self.inbox.key().to_subject(),
-        }
+        self.machine.blank_statement(nonce, self.gate.identity.key_hash.0, self.inbox.key())
     }
 
     pub(crate) async fn submit(
@@ -90,7 +75,7 @@ impl Blank {
         }
         let _turn = self.turn.lock().await;
         match &order.action {
-            Action::Genesis { policy, .. } => self.genesis(signed, policy, submission.policy).await,
+            Action::Genesis { policy, .. } => self.genesis(signed, policy, submission).await,
             Action::Handover { policy, .. } => {
                 policy.charter.authorize(&signed)?;
                 handover::receive(
@@ -102,7 +87,7 @@ impl Blank {
                 )
                 .await
             }
-            _ => restore::restore(self, &order, signed, submission.policy, backup).await,
+            _ => restore::restore(self, &order, signed, submission, backup).await,
         }
     }
 
@@ -111,30 +96,31 @@ impl Blank {
         &self,
         signed: SignedOrder,
         policy: &PolicyRef,
-        files: Files,
+        submission: Submission,
     ) -> Result<SubmitResponse, Refusal> {
         policy.charter.authorize(&signed)?;
-        let policy = bundle(files, policy)?;
+        let policy = bundle(submission.policy, policy)?;
         let roots = Arc::new(RootKeys::first(&*self.machine.platform).await?);
-        let (ledger, committer) = self.machine.start(roots.clone()).empty(SHARDS)?;
-        let keychain = Keychain::new(roots, ledger.secrets.clone(), self.machine.platform.clone());
+        let Machine { store, clock, platform, .. } = &*self.machine;
+        let source = Source::new(store.clone(), roots.clone())?;
+        let committer = source.empty(clock.clone(), policy.ledger().shards)?;
+        let keychain = Keychain::new(roots, committer.ledger().secrets.clone(), platform.clone());
         let mut draft =
             Draft::founding(&self.machine, Government::default(), policy, keychain, signed);
-        draft.genesis(SHARDS).await?;
-        self.machine.backend.store.import(Blobs::default(), true).await?;
-        self.found(draft, &ledger, committer).await
+        draft.genesis(submission.database_password).await?;
+        store.import(Write { clear: true, ..Write::default() }).await?;
+        self.found(draft, committer).await
     }
 
     /// One commit stores the root key and every anchor. Until then the store holds no deployment.
     pub(super) async fn found(
         &self,
         draft: Draft<'_>,
-        ledger: &Ledger,
         mut committer: Committer,
     ) -> Result<SubmitResponse, Refusal> {
         let (regime, amendment, _) = draft.finish()?;
         let deployment = regime.keychain.roots.deployment_id(regime.government.genesis_policy)?;
-        let committing = ledger.amend(amendment)?;
+        let committing = committer.ledger().amend(amendment)?;
         committer.commit().await?;
         let ((), receipt) = committing.recorded().await?.release();
         self.founded.notify_one();

@@ -7,15 +7,17 @@ use kcs_attestation::Statement;
 use kcs_formats::{Code, Refusal, UnixTime};
 use kcs_governance::{Charter, Proof, rejected};
 use kcs_policies::Bundle;
-use kcs_proto::ledger::{Decree, Epoch, Generation, IssuerKey, TenantKeys};
+use kcs_proto::ledger::{Decree, Epoch, Generation, Home, IssuerKey, TenantKeys};
 use kcs_proto::v1::SignedOrder;
 
-use crate::boot::{Machine, stored_roots};
+use crate::keyring::Keyring;
 use crate::keys::{Keychain, Slot};
 use crate::ledger::{Amendment, CommitKeys};
+use crate::machine::Machine;
 use crate::regime::{Regime, issuer_kid};
 use crate::server::Identity;
 use crate::state::Government;
+use crate::store::{Move, freshness_of};
 
 pub(super) struct Draft<'a> {
     machine: &'a Machine,
@@ -24,8 +26,7 @@ pub(super) struct Draft<'a> {
     before: Government,
     policy: Arc<Bundle>,
     keychain: Keychain,
-    /// The root key as sealed for each image, this one first.
-    sealed: Vec<Vec<u8>>,
+    keyring: Keyring,
     decree: Decree,
 }
 
@@ -33,12 +34,12 @@ impl<'a> Draft<'a> {
     pub(super) fn amending(
         machine: &'a Machine,
         regime: &'a Regime,
-        sealed: &[Vec<u8>],
+        keyring: &Keyring,
         order: SignedOrder,
     ) -> Self {
         let (before, policy) = (regime.government.clone(), regime.policy.clone());
         let draft = Self::founding(machine, before, policy, regime.keychain.clone(), order);
-        Self { regime: Some(regime), sealed: sealed.to_vec(), ..draft }
+        Self { regime: Some(regime), keyring: keyring.clone(), ..draft }
     }
 
     /// For a genesis or a restore.
@@ -52,7 +53,8 @@ impl<'a> Draft<'a> {
         // Nobody has signed or bounded these, and they have no further use.
         order.signatures.iter_mut().for_each(|signature| signature.share.clear());
         let decree = Decree { order: Some(order), ..Decree::default() };
-        Self { machine, regime: None, before, policy, keychain, sealed: Vec::new(), decree }
+        let keyring = Keyring::new(keychain.roots.clone(), Home::default());
+        Self { machine, regime: None, before, policy, keychain, keyring, decree }
     }
 
     /// A policy that does not approve the running enclave would lock its own clients out, and
@@ -63,8 +65,10 @@ impl<'a> Draft<'a> {
         charter: &Charter,
     ) -> Result<(), Refusal> {
         let proof = Proof::from(self.machine.attest(own).await?);
-        let verified =
-            proof.verify(&charter.attestation, &own.deployment, self.machine.clock.now().0);
+        // The new policy may itself be what brings that freshness.
+        let mut expected = charter.attestation.clone();
+        expected.min_freshness = None;
+        let verified = proof.verify(&expected, &own.deployment, self.machine.clock.now().0);
         verified.map(drop).map_err(|cause| {
             rejected(
                 "running_image",
@@ -73,36 +77,46 @@ impl<'a> Draft<'a> {
         })
     }
 
-    pub(super) async fn genesis(&mut self, shards: u32) -> Result<(), Refusal> {
-        self.decree.shards = shards;
+    pub(super) async fn genesis(&mut self, password: String) -> Result<(), Refusal> {
+        self.decree.shards = self.policy.ledger().shards;
         self.set_policy(self.policy.clone())?;
+        self.find_home(password).await?;
         self.publish_generation().await?;
         self.begin_epoch(1)
     }
 
     /// `revised` says whether the draft's policy is a later revision than the backup's.
-    pub(super) async fn restore(&mut self, epoch: u64, revised: bool) -> Result<(), Refusal> {
+    pub(super) async fn restore(
+        &mut self,
+        epoch: u64,
+        revised: bool,
+        password: String,
+    ) -> Result<(), Refusal> {
         if revised {
             self.set_policy(self.policy.clone())?;
         }
+        self.find_home(password).await?;
         self.decree.voids_orders_before = self.machine.clock.now().0;
         self.new_generation().await?;
         self.begin_epoch(epoch)
     }
 
-    pub(super) async fn change_policy(&mut self, policy: Arc<Bundle>) -> Result<(), Refusal> {
+    pub(super) async fn change_policy(
+        &mut self,
+        policy: Arc<Bundle>,
+        password: String,
+    ) -> Result<(), Refusal> {
         let old = self.charter()?;
         self.set_policy(policy)?;
         let new = self.charter()?;
-        if old.distrusts_more(&new) {
+        if self.find_home(password).await? || old.distrusts_more(&new) {
             self.new_generation().await?;
             return self.begin_epoch(self.before.epoch.number.saturating_add(1));
         } else if !old.has_quorum_of(&new) {
             // Former operators hold shares of the root key in old backups.
             self.new_generation().await?;
         } else if old.attestation.measurements != new.attestation.measurements {
-            let own = self.seal().await?;
-            self.sealed.splice(..self.sealed.len().min(1), [own]);
+            self.seal().await?;
         }
         let newcomers =
             self.policy.tenants().filter(|it| !self.before.tenants.contains_key(&it.id));
@@ -144,37 +158,54 @@ impl<'a> Draft<'a> {
         self.decree.frozen_by = Some(order_id.to_vec());
     }
 
-    pub(super) fn add_sealed(&mut self, sealed: Vec<u8>, max: usize) {
-        self.sealed.truncate(max.saturating_sub(1));
-        self.sealed.insert(self.sealed.len().min(1), sealed);
+    pub(super) fn add_sealed(&mut self, sealed: Vec<u8>) {
+        self.keyring.add_copy(sealed);
     }
 
-    /// The regime that follows, what to record for it, and the sealed copies of its root key.
-    pub(super) fn finish(mut self) -> Result<(Regime, Amendment, Vec<Vec<u8>>), Refusal> {
+    /// The regime that follows, what to record for it, and its root keys.
+    pub(super) fn finish(mut self) -> Result<(Regime, Amendment, Keyring), Refusal> {
         self.decree.policy_hash = self.policy.hash().0.to_vec();
         let mut government = self.before;
         government.apply(self.decree.clone())?;
 
-        let roots = self.keychain.roots.clone();
-        let keys = CommitKeys::new(roots.clone(), &government.epoch)?;
+        let keys = CommitKeys::new(self.keychain.roots.clone(), &government.epoch)?;
         let mut regime =
             Regime::new(government, self.policy, self.keychain, &self.machine.clock, self.regime)?;
         let amendment = Amendment {
             secrets: regime.keychain.take_added(),
-            roots: stored_roots(&roots, &self.sealed)?,
+            roots: self.keyring.to_stored()?,
+            moves: self.keyring.home != self.machine.home,
             keys: self.decree.generation.is_some().then_some(keys),
             decree: self.decree,
         };
-        Ok((regime, amendment, self.sealed))
+        Ok((regime, amendment, self.keyring))
     }
 
     fn set_policy(&mut self, policy: Arc<Bundle>) -> Result<(), Refusal> {
         if policy.settings().resident_keys && self.machine.platform.key_store().is_none() {
             return Err(rejected("key_storage", "key_storage is \"platform\", which needs a TPM"));
         }
+        let shards = self.before.shards.max(self.decree.shards);
+        if policy.ledger().shards != shards {
+            return Err(rejected("shards", format!("shards is {shards} for good; set that again")));
+        }
         (self.decree.policy, self.policy) = (policy.files().clone(), policy);
         self.decree.revision = self.charter()?.revision;
         Ok(())
+    }
+
+    /// Returns whether the policy's anchor needs a new epoch.
+    async fn find_home(&mut self, password: String) -> Result<bool, Refusal> {
+        let (anchor, least) =
+            (&self.policy.ledger().anchor, self.charter()?.attestation.min_freshness);
+        if let Some(least) = least.filter(|&least| freshness_of(anchor) < least) {
+            let message = format!("min_freshness is {least}, and ledger.toml gives less");
+            return Err(rejected("running_image", message));
+        }
+        let Move { home, needs_epoch } =
+            Move::prepare(self.machine, &self.keyring.home, anchor, password).await?;
+        self.keyring.home = home;
+        Ok(needs_epoch)
     }
 
     async fn publish_generation(&mut self) -> Result<(), Refusal> {
@@ -186,8 +217,8 @@ impl<'a> Draft<'a> {
             .deal(roots.deployment_id(genesis_policy)?, &self.charter()?)?
             .to_json()?;
         self.decree.generation = Some(Generation { number: roots.generation(), dealing });
-        self.sealed = vec![self.seal().await?];
-        Ok(())
+        self.keyring = Keyring::new(roots.clone(), self.keyring.home.clone());
+        self.seal().await
     }
 
     /// Replaces, at once, every key by which others know the service.
@@ -213,9 +244,9 @@ impl<'a> Draft<'a> {
         tenants.iter().try_for_each(|tenant| self.rotate_issuer(tenant, &[], UnixTime(0)))
     }
 
-    async fn seal(&self) -> Result<Vec<u8>, Refusal> {
+    async fn seal(&mut self) -> Result<(), Refusal> {
         let approved = self.charter()?.attestation.measurements;
-        let sealed = self.keychain.roots.latest().seal(&*self.machine.platform, &approved).await;
+        let sealed = self.keyring.seal(&*self.machine.platform, &approved).await;
         sealed.map_err(|cause| Refusal::new(Code::Internal, "platform", cause.to_string()))
     }
 

@@ -8,11 +8,10 @@ use super::blank::Blank;
 use super::draft::Draft;
 use super::{enact, standing};
 use crate::Enclave;
+use crate::keyring::Keyring;
 use crate::keys::LatestRoot;
 use crate::regime::Regime;
 
-/// This image's copy, and those of the images that it came from or will go to.
-const MAX_SEALED_COPIES: usize = 8;
 const VOUCHER_BYTES: usize = 32;
 
 /// The running enclave's side.
@@ -30,7 +29,7 @@ impl Sending<'_> {
         self,
         signed: SignedOrder,
         successors_copy: Vec<u8>,
-        sealed: &mut Vec<Vec<u8>>,
+        keyring: &mut Keyring,
     ) -> Result<SubmitResponse, Refusal> {
         let Self { enclave, regime, order, policy } = self;
         if regime.policy.reference().as_ref() != Some(policy) {
@@ -41,7 +40,7 @@ impl Sending<'_> {
         let (root, order_hash) = (regime.keychain.roots.latest(), Digest::of(&signed.order));
         let mut repeated = regime.government.has_carried_out(&signed);
         let (mut draft, mut parcel) =
-            (Draft::amending(&enclave.machine, regime, sealed, signed), None);
+            (Draft::amending(&enclave.machine, regime, keyring, signed), None);
         if successors_copy.is_empty() {
             let ciphertext = root.hand_over(order_hash, successor)?;
             let statement = regime.statement(enclave, order.id.0.clone(), subject(&ciphertext));
@@ -56,14 +55,14 @@ impl Sending<'_> {
                         "that is no copy of the current root key; submit the order anew",
                     )
                 })?;
-            repeated = sealed.iter().any(|kept| kept == copy);
-            draft.add_sealed(copy.to_vec(), MAX_SEALED_COPIES);
+            repeated = keyring.has_copy(copy);
+            draft.add_sealed(copy.to_vec());
         }
         let response = if repeated {
             enclave.ledger.settle().await?;
             standing(enclave, regime)
         } else {
-            enact(enclave, draft, sealed).await?
+            enact(enclave, draft, keyring).await?
         };
         Ok(SubmitResponse { parcel, ..response })
     }

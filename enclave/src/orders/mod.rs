@@ -17,6 +17,7 @@ use kcs_proto::v1::{SignedOrder, Submission, SubmitResponse};
 
 use self::draft::Draft;
 use crate::Enclave;
+use crate::keyring::Keyring;
 use crate::regime::Regime;
 
 /// Relying parties need time to fetch a key before they meet its tokens.
@@ -28,21 +29,23 @@ pub(crate) async fn submit(
     mut submission: Submission,
 ) -> Result<SubmitResponse, Refusal> {
     let signed = signed_order(&mut submission)?;
-    let mut sealed = enclave.sealed.lock().await;
+    enclave.settled_regime().await?;
+    let mut keyring = enclave.keyring.lock().await;
     let regime = enclave.current_regime();
     let order = authorize(enclave, &regime, &signed)?;
     if let Action::Handover { policy, .. } = &order.action {
         let step = handover::Sending { enclave, regime: &regime, order: &order, policy };
-        return step.take(signed, submission.sealed_root, &mut sealed).await;
+        return step.take(signed, submission.sealed_root, &mut keyring).await;
     }
 
-    let mut draft = Draft::amending(&enclave.machine, &regime, &sealed, signed.clone());
+    let mut draft = Draft::amending(&enclave.machine, &regime, &keyring, signed.clone());
     match &order.action {
         Action::Policy { .. } => {
             let next = regime.charter.succeeded_by(&signed, &order.deployment)?;
             let statement = regime.statement(enclave, order.id.0.clone(), String::new());
             draft.expect_approval(&statement, &next.charter).await?;
-            draft.change_policy(bundle(submission.policy, &next)?).await?;
+            let policy = bundle(submission.policy, &next)?;
+            draft.change_policy(policy, submission.database_password).await?;
         }
         Action::RotateIssuer { tenant, notice_seconds } => {
             let now = enclave.machine.clock.now();
@@ -75,6 +78,11 @@ pub(crate) async fn submit(
             draft.set_frozen_by(&[]);
         }
         Action::Thaw { .. } => return Err(rejected("freeze", "that freeze is not in force")),
+        Action::ConfirmTime {} => {
+            let reading = enclave.machine.clock.reading();
+            order.expect_current(reading)?;
+            enclave.machine.clock.advance_to(reading);
+        }
         Action::Genesis { .. } | Action::Restore { .. } | Action::Handover { .. } => {
             return Err(rejected(
                 "action",
@@ -82,7 +90,7 @@ pub(crate) async fn submit(
             ));
         }
     }
-    enact(enclave, draft, &mut sealed).await
+    enact(enclave, draft, &mut keyring).await
 }
 
 fn authorize(enclave: &Enclave, regime: &Regime, signed: &SignedOrder) -> Result<Order, Refusal> {
@@ -111,14 +119,15 @@ fn authorize(enclave: &Enclave, regime: &Regime, signed: &SignedOrder) -> Result
 async fn enact(
     enclave: &Enclave,
     draft: Draft<'_>,
-    sealed: &mut Vec<Vec<u8>>,
+    keyring: &mut Keyring,
 ) -> Result<SubmitResponse, Refusal> {
-    let (next, amendment, now_sealed) = draft.finish()?;
+    let (next, amendment, next_keyring) = draft.finish()?;
     let response = standing(enclave, &next);
     let committing = {
         let mut regime = enclave.regime.write().unwrap_or_else(PoisonError::into_inner);
         let committing = enclave.ledger.amend(amendment)?;
-        (*regime, *sealed) = (Arc::new(next), now_sealed);
+        enclave.machine.clock.limit_jumps(next.policy.ledger().max_clock_jump_seconds);
+        (*regime, *keyring) = (Arc::new(next), next_keyring);
         committing
     };
     let ((), receipt) = committing.recorded().await?.release();
@@ -127,6 +136,11 @@ async fn enact(
         policy = response.policy_hash,
         "an order was carried out"
     );
+    if enclave.machine.store.is_shared()
+        && let Err(fault) = enclave.machine.keep_only(keyring).await
+    {
+        tracing::warn!(%fault, "the disk keeps earlier root keys until the next start");
+    }
     enclave.machine.reporter.report(Some(enclave)).await?;
     Ok(SubmitResponse { receipt: Some(receipt), ..response })
 }

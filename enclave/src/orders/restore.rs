@@ -2,21 +2,20 @@
 
 use std::sync::Arc;
 
-use kcs_formats::Refusal;
+use kcs_formats::{Digest, Refusal};
 use kcs_governance::backup::{Reader, Summary};
 use kcs_governance::{Action, Order, rejected};
-use kcs_policies::Files;
 use kcs_proto::ledger::backup_part::Kind;
 use kcs_proto::ledger::{BackupEntry, BackupSecret};
-use kcs_proto::link::{Entry, Secret};
-use kcs_proto::v1::{SignedOrder, SubmitResponse};
+use kcs_proto::link::{Entry, Secret, Write};
+use kcs_proto::v1::{SignedOrder, Submission, SubmitResponse};
 use tokio_stream::StreamExt;
 
 use super::draft::Draft;
 use super::{Blank, Chunks, bundle};
 use crate::Fault;
 use crate::keys::{Keychain, LatestRoot, RootKeys};
-use crate::ledger::{Blobs, Start};
+use crate::ledger::Source;
 use crate::operations::exports::is_sealed;
 
 /// One large step could use up the epochs that an order can name.
@@ -26,14 +25,14 @@ pub(super) async fn restore(
     blank: &Blank,
     order: &Order,
     signed: SignedOrder,
-    files: Files,
+    submission: Submission,
     chunks: impl Chunks,
 ) -> Result<SubmitResponse, Refusal> {
     let Action::Restore { backup, policy: wanted, .. } = &order.action else {
         return Err(rejected("action", "that order is for a running deployment"));
     };
     let latest = LatestRoot::recover(&backup.dealing, &signed, &blank.inbox)?;
-    let Summary { reference, manifest } = import(blank, chunks).await?;
+    let (Summary { reference, manifest }, secrets) = import(blank, chunks).await?;
     if reference != *backup {
         return Err(rejected("backup", "the file is not the backup that the operators signed for"));
     }
@@ -48,8 +47,10 @@ pub(super) async fn restore(
     }
     // Anyone can get this far with a backup of their own, whose time must not become ours.
     let (roots, machine) = (Arc::new(roots), &blank.machine);
-    let start = Start { clock: Arc::new(machine.new_clock()), ..machine.start(roots.clone()) };
-    let (ledger, committer) = start.restore(&manifest.anchors).await.map_err(damaged)?;
+    let source = Source::new(machine.store.clone(), roots.clone())?;
+    let restored = source.restored(machine.new_clock(), &manifest.anchors, secrets);
+    let committer = restored.await.map_err(damaged)?;
+    let ledger = committer.ledger().clone();
 
     // The old bundle is not parsed, so a release that is stricter than it can still restore.
     let before = ledger.government()?;
@@ -61,7 +62,7 @@ pub(super) async fn restore(
     current.charter.authorize(&signed)?;
     let revised = current != wanted;
     let policy = if revised {
-        bundle(files, &current.charter.succeeded_by(&signed, &order.deployment)?)?
+        bundle(submission.policy, &current.charter.succeeded_by(&signed, &order.deployment)?)?
     } else {
         bundle(before.policy.clone(), current)?
     };
@@ -75,29 +76,32 @@ pub(super) async fn restore(
 
     let keychain = Keychain::new(roots, ledger.secrets.clone(), machine.platform.clone());
     let mut draft = Draft::founding(machine, before, policy, keychain, signed);
-    draft.restore(order.epoch, revised).await?;
+    draft.restore(order.epoch, revised, submission.database_password).await?;
     ledger.mark_restored()?;
-    blank.found(draft, &ledger, committer).await
+    blank.found(draft, committer).await
 }
 
-/// Copies the backup's ciphertext to the store, where it means nothing until it has anchors.
-async fn import(blank: &Blank, mut chunks: impl Chunks) -> Result<Summary, Refusal> {
-    let (store, mut reader) = (&blank.machine.backend.store, Reader::default());
-    store.import(Blobs::default(), true).await?;
+/// Copies the backup's ciphertext to the store, where it means nothing until it has anchors. Also
+/// returns the addresses of its secrets.
+async fn import(blank: &Blank, mut chunks: impl Chunks) -> Result<(Summary, Vec<Digest>), Refusal> {
+    let (store, mut reader, mut addresses) = (&blank.machine.store, Reader::default(), Vec::new());
+    let stored =
+        |BackupEntry { log, sequence, hash, ciphertext }| Entry { log, sequence, hash, ciphertext };
+    store.import(Write { clear: true, ..Write::default() }).await?;
     while let Some(chunk) = chunks.next().await {
-        let mut blobs = Blobs::default();
+        let mut write = Write::default();
         for part in reader.feed(&chunk?)? {
             match part {
-                Kind::Entry(BackupEntry { log, sequence, hash, ciphertext }) => {
-                    blobs.entries.push(Entry { log, sequence, hash, ciphertext });
-                }
+                Kind::Entry(entry) => write.entries.push(stored(entry)),
+                Kind::Chunk(chunk) => write.chunks.push(stored(chunk)),
                 Kind::Secret(BackupSecret { address, wrapped }) => {
-                    blobs.secrets.push(Secret { address, wrapped })
+                    addresses.extend(Digest::from_slice(&address));
+                    write.secrets.push(Secret { address, wrapped });
                 }
                 Kind::Manifest(_) => {}
             }
         }
-        store.import(blobs, false).await?;
+        store.import(write).await?;
     }
-    reader.finish()
+    Ok((reader.finish()?, addresses))
 }

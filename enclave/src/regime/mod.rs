@@ -72,8 +72,8 @@ impl Regime {
             epoch: epoch.number,
             policy_hash: self.policy.hash().to_string(),
             platform: platform.kind(),
-            freshness: enclave.ledger.freshness(),
-            time_source: platform.time_source(),
+            freshness: enclave.machine.store.freshness(),
+            time_source: enclave.machine.clock.source(),
             receipt_key: epoch.receipt_key.clone(),
             subject,
         }

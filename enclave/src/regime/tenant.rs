@@ -52,8 +52,11 @@ impl TenantRegime {
         now: UnixTime,
     ) -> Result<Vec<&OpenIssuerKey>, Refusal> {
         let (current, mut published) = (self.issuer(now)?, Vec::new());
+        let lately =
+            self.issuer(UnixTime(now.0.saturating_sub(ledger.news_delay()))).unwrap_or(current);
         for key in &self.issuers {
             if key.kid == current.kid
+                || key.kid == lately.kid
                 || key.signs_from > now
                 || ledger.last_expiry(&key.kid)? >= now
             {

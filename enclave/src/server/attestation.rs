@@ -28,8 +28,7 @@ async fn attest(phase: &Phase, request: AttestRequest) -> Result<AttestResponse,
         Phase::Running(enclave) => enclave,
     };
     // Clients remember epochs and revisions, so they must not hear of one that a crash could undo.
-    let regime = enclave.current_regime();
-    enclave.ledger.settle().await?;
+    let regime = enclave.settled_regime().await?;
     let response =
         enclave.machine.attest_for_anyone(&regime.statement(enclave, nonce, String::new())).await?;
     let orders = regime.government.policy_orders.iter();

@@ -66,6 +66,7 @@ async fn handshake(
         Arc::new(Peer::new(tls.get_ref().1.peer_certificates().unwrap_or_default().to_vec()));
     let standing = match gate.caller(&peer) {
         Ok(_) => Standing::Held { _slot: Some(caller_slots.try_acquire_owned().ok()?) },
+        Err(_) if gate.is_node(&peer) => Standing::Held { _slot: None },
         Err(_) => Standing::Stranger(is_cut),
     };
     Some(Connection { tls, peer, standing })

@@ -1,26 +1,33 @@
 //! TLS, and the way from a client certificate to a caller that the policy names.
 
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use kcs_formats::{Code, Digest, Refusal};
 use kcs_policies::{Role, Tenant};
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::CertificateDer;
-use rustls::server::danger::ClientCertVerifier;
+use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::server::{ClientCertVerifierBuilder, NoServerSessionStorage, WebPkiClientVerifier};
 use rustls::sign::SingleCertAndKey;
 use rustls::time_provider::TimeProvider;
-use rustls::{RootCertStore, ServerConfig};
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
 use super::Identity;
 use crate::Fault;
 use crate::clock::Clock;
 
+const MAX_CALLERS_BEHIND_NODE: usize = 256;
+
 /// Who may connect under one policy.
 pub(crate) struct Gate {
     pub(crate) identity: Identity,
-    /// It accepts any tenant's certificates, or none, and proves that the peer holds the key.
+    /// It accepts any tenant's or node's certificates, or none, and proves that the peer holds the key.
     pub(super) tls: Arc<ServerConfig>,
+    /// For calling other nodes.
+    pub(crate) to_nodes: Arc<ClientConfig>,
+    /// Absent while the enclave is blank.
+    nodes: Option<Arc<dyn ClientCertVerifier>>,
     tenants: Vec<TenantCallers>,
     clock: Arc<Clock>,
 }
@@ -32,13 +39,24 @@ impl Gate {
         clock: &Arc<Clock>,
     ) -> Result<Self, Fault> {
         let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
-        let verifier = match tenants.as_slice() {
-            [] => WebPkiClientVerifier::no_client_auth(),
-            all => {
-                let any_tenant = trusting(all, &provider)?.clear_root_hint_subjects();
-                any_tenant.allow_unauthenticated().build().map_err(Fault::internal)?
+        let service_ca = || identity.service_ca.iter();
+        let callers_cas = tenants.iter().flat_map(|tenant| &tenant.caller_ca);
+        let (verifier, nodes) = match identity.service_ca {
+            None => (WebPkiClientVerifier::no_client_auth(), None),
+            Some(_) => {
+                let anyone = trusting(callers_cas.chain(service_ca()), &provider)?;
+                let anyone = anyone.clear_root_hint_subjects().allow_unauthenticated().build();
+                let nodes = trusting(service_ca(), &provider)?.build();
+                (anyone.map_err(Fault::internal)?, Some(nodes.map_err(Fault::internal)?))
             }
         };
+        let mut to_nodes = ClientConfig::builder_with_details(provider.clone(), clock.clone())
+            .with_protocol_versions(&[&rustls::version::TLS13])
+            .map_err(Fault::internal)?
+            .with_root_certificates(roots(service_ca())?)
+            .with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity.key.clone())));
+        to_nodes.alpn_protocols = vec![b"h2".to_vec()];
+
         let mut tls = ServerConfig::builder_with_details(provider.clone(), clock.clone())
             .with_protocol_versions(&[&rustls::version::TLS13])
             .map_err(Fault::internal)?
@@ -51,19 +69,37 @@ impl Gate {
 
         let tenants = tenants.iter().map(|tenant| TenantCallers::new(tenant, &provider));
         let tenants = tenants.collect::<Result<_, _>>()?;
-        Ok(Self { identity, tls: Arc::new(tls), tenants, clock: clock.clone() })
+        let (tls, to_nodes) = (Arc::new(tls), Arc::new(to_nodes));
+        Ok(Self { identity, tls, to_nodes, nodes, tenants, clock: clock.clone() })
+    }
+
+    pub(crate) fn caller(self: &Arc<Self>, peer: &Peer) -> Result<Arc<Caller>, Refusal> {
+        self.verdict(peer).caller.clone().ok_or_else(Caller::unknown)
+    }
+
+    /// Whether the peer is an enclave of this deployment, in this epoch.
+    pub(crate) fn is_node(self: &Arc<Self>, peer: &Peer) -> bool {
+        self.verdict(peer).is_node
     }
 
     /// A new policy judges open connections anew, so a revocation takes effect at once. So does a
     /// new minute, in which a certificate may have expired.
-    pub(crate) fn caller(self: &Arc<Self>, peer: &Peer) -> Result<Arc<Caller>, Refusal> {
+    fn verdict<'a>(self: &Arc<Self>, peer: &'a Peer) -> MutexGuard<'a, Verdict> {
         let mut verdict = peer.verdict.lock().unwrap_or_else(PoisonError::into_inner);
         let minute = self.clock.now().0 / 60;
         if verdict.gate.as_ptr() != Arc::as_ptr(self) || verdict.minute != minute {
-            *verdict =
-                Verdict { gate: Arc::downgrade(self), minute, caller: self.identify(&peer.chain) };
+            let is_node = self.vouches_for_node(&peer.chain).is_some();
+            let caller = self.identify(&peer.chain).filter(|_| !is_node);
+            *verdict = Verdict { gate: Arc::downgrade(self), minute, caller, is_node };
         }
-        verdict.caller.clone().ok_or_else(Caller::unknown)
+        verdict
+    }
+
+    fn vouches_for_node(&self, chain: &[CertificateDer<'_>]) -> Option<ClientCertVerified> {
+        self.nodes
+            .as_ref()?
+            .verify_client_cert(chain.first()?, &[], self.clock.current_time()?)
+            .ok()
     }
 
     /// The caller that the certificate names in full, if that caller's own tenant issued it.
@@ -90,11 +126,26 @@ impl Gate {
 pub(crate) struct Peer {
     chain: Vec<CertificateDer<'static>>,
     verdict: Mutex<Verdict>,
+    /// The callers whose calls a node has sent on, so that each is not verified every time.
+    behind: Mutex<HashMap<Vec<CertificateDer<'static>>, Arc<Peer>>>,
 }
 
 impl Peer {
     pub(super) fn new(chain: Vec<CertificateDer<'static>>) -> Self {
-        Self { chain, verdict: Mutex::default() }
+        Self { chain, verdict: Mutex::default(), behind: Mutex::default() }
+    }
+
+    pub(super) fn chain(&self) -> &[CertificateDer<'static>] {
+        &self.chain
+    }
+
+    /// The caller with this chain, which has proved its key to this node.
+    pub(super) fn speaking_for(&self, chain: Vec<CertificateDer<'static>>) -> Arc<Self> {
+        let mut behind = self.behind.lock().unwrap_or_else(PoisonError::into_inner);
+        if behind.len() >= MAX_CALLERS_BEHIND_NODE {
+            behind.clear();
+        }
+        behind.entry(chain).or_insert_with_key(|chain| Arc::new(Self::new(chain.clone()))).clone()
     }
 }
 
@@ -104,6 +155,7 @@ struct Verdict {
     gate: Weak<Gate>,
     minute: u64,
     caller: Option<Arc<Caller>>,
+    is_node: bool,
 }
 
 /// An authenticated caller, which may still have been taken over.
@@ -141,18 +193,23 @@ impl TenantCallers {
             let (name, roles) = (caller.name.clone(), caller.roles.clone());
             Arc::new(Caller { name, tenant: tenant.id.clone(), roles })
         });
-        let verifier = trusting(&[tenant], provider)?.build().map_err(Fault::internal)?;
+        let verifier =
+            trusting(tenant.caller_ca.iter(), provider)?.build().map_err(Fault::internal)?;
         Ok(Self { callers: callers.collect(), verifier, revoked_keys: tenant.revoked_keys.clone() })
     }
 }
 
-fn trusting(
-    tenants: &[&Tenant],
+fn trusting<'a>(
+    authorities: impl Iterator<Item = &'a CertificateDer<'static>>,
     provider: &Arc<CryptoProvider>,
 ) -> Result<ClientCertVerifierBuilder, Fault> {
+    Ok(WebPkiClientVerifier::builder_with_provider(roots(authorities)?.into(), provider.clone()))
+}
+
+fn roots<'a>(
+    mut authorities: impl Iterator<Item = &'a CertificateDer<'static>>,
+) -> Result<RootCertStore, Fault> {
     let mut roots = RootCertStore::empty();
-    for certificate in tenants.iter().flat_map(|tenant| &tenant.caller_ca) {
-        roots.add(certificate.clone()).map_err(Fault::internal)?;
-    }
-    Ok(WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone()))
+    authorities.try_for_each(|it| roots.add(it.clone())).map_err(Fault::internal)?;
+    Ok(roots)
 }

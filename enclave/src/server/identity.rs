@@ -10,7 +10,7 @@ use rcgen::{
     Issuer, KeyPair, KeyUsagePurpose, PublicKeyData,
 };
 use rustls::crypto::aws_lc_rs;
-use rustls::pki_types::PrivateKeyDer;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::CertifiedKey;
 
 use crate::Fault;
@@ -25,6 +25,7 @@ pub(crate) struct Identity {
     /// The hash of the key's `SubjectPublicKeyInfo`.
     pub(crate) key_hash: Digest,
     pub(super) key: Arc<CertifiedKey>,
+    pub(super) service_ca: Option<CertificateDer<'static>>,
 }
 
 impl Identity {
@@ -38,7 +39,8 @@ impl Identity {
     pub(crate) fn under_ca(keychain: &Keychain, epoch: &Epoch) -> Result<Self, Fault> {
         let stored = epoch.service_ca_key.as_ref().ok_or(Fault::Unreadable("an epoch"))?;
         let issuer = Issuer::new(ca_params(), keychain.service_ca_key(stored)?);
-        Self::new(|params, key| params.signed_by(key, &issuer))
+        let identity = Self::new(|params, key| params.signed_by(key, &issuer))?;
+        Ok(Self { service_ca: Some(epoch.service_ca.clone().into()), ..identity })
     }
 
     pub(crate) fn self_signed() -> Result<Self, Fault> {
@@ -52,7 +54,9 @@ impl Identity {
         let mut params = CertificateParams::new(names).map_err(Fault::internal)?;
         params.distinguished_name.push(DnType::CommonName, "KCS enclave");
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
-        params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
+        // A node is also a client of the others.
+        params.extended_key_usages =
+            vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
         params.use_authority_key_identifier_extension = true;
         let key = KeyPair::generate().map_err(Fault::internal)?;
         let chain = vec![certify(params, &key).map_err(Fault::internal)?.into()];
@@ -60,7 +64,7 @@ impl Identity {
         let private = PrivateKeyDer::Pkcs8(key.serialize_der().into());
         let certified = CertifiedKey::from_der(chain, private, &aws_lc_rs::default_provider());
         let key_hash = Digest::of(key.subject_public_key_info());
-        Ok(Self { key_hash, key: Arc::new(certified.map_err(Fault::internal)?) })
+        Ok(Self { key_hash, key: Arc::new(certified.map_err(Fault::internal)?), service_ca: None })
     }
 }
 

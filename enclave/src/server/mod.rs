@@ -3,8 +3,10 @@
 mod attestation;
 mod connection;
 mod custody;
+mod forwarding;
 mod gate;
 mod identity;
+mod nodes;
 mod operations;
 mod status;
 
@@ -16,6 +18,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use kcs_formats::Refusal;
+use kcs_proto::node::node_server::NodeServer;
 use kcs_proto::socket::Listener;
 use kcs_proto::v1::attestation_server::AttestationServer;
 use kcs_proto::v1::custody_server::CustodyServer;
@@ -33,8 +36,10 @@ use tonic_health::ServingStatus;
 use tower::ServiceExt;
 
 use self::custody::CustodyService;
+use self::forwarding::Forwarding;
+use self::nodes::NodeService;
 use self::operations::OperationsService;
-use crate::boot::Machine;
+use crate::machine::Machine;
 use crate::orders::Blank;
 use crate::road::Context;
 use crate::{Enclave, Fault};
@@ -49,24 +54,35 @@ const PING_INTERVAL: Duration = Duration::from_secs(60);
 const DRAIN_TIME: Duration = Duration::from_secs(10);
 /// The largest bundle, and the largest order.
 const MAX_SUBMISSION_BYTES: usize = 3 << 19;
+/// Evidence with its certificates, in hex.
+const MAX_EVIDENCE_BYTES: usize = 128 << 10;
 /// For the services that anyone may call.
 const MAX_SMALL_MESSAGE_BYTES: usize = 4 << 10;
 
 #[derive(PartialEq, Eq)]
 pub(crate) enum Ending {
     Drained,
-    Founded,
+    /// The store, or the way to it, has changed.
+    StartAgain,
 }
 
-/// Serves a deployment until the host asks the enclave to drain.
-pub(crate) async fn serve(enclave: &Arc<Enclave>, listener: &Listener) -> Result<(), Fault> {
+/// Serves a deployment until `end`.
+pub(crate) async fn serve(
+    enclave: &Arc<Enclave>,
+    listener: &Listener,
+    end: impl Future<Output = Result<Ending, Fault>>,
+) -> Result<Ending, Fault> {
     let phase = Phase::Running(enclave.clone());
     let service = CustodyService(enclave.clone());
     let custody = CustodyServer::new(service.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES);
     let custody = InterceptedService::new(custody, move |request| service.require_caller(request));
-    let routes = routes(&phase).await?.add_service(custody);
-    let server = Server::builder().timeout(MAX_DEADLINE);
-    run(server, routes, &phase, listener, enclave.machine.reporter.until_drain(Some(enclave))).await
+    let local = ServiceExt::<Request<Body>>::map_response(custody, |it| it.map(Body::new));
+    let nodes = NodeServer::new(NodeService::new(enclave.clone()));
+    let routes = routes(&phase)
+        .await?
+        .add_service(Forwarding { enclave: enclave.clone(), local })
+        .add_service(nodes.max_decoding_message_size(MAX_EVIDENCE_BYTES));
+    run(Server::builder().timeout(MAX_DEADLINE), routes, &phase, listener, end).await
 }
 
 /// Serves until a genesis or a restore fills the store. A restore takes as long as it takes.
@@ -78,7 +94,7 @@ pub(crate) async fn serve_blank(
     let phase = Phase::Blank(blank.clone());
     let end = async {
         tokio::select! {
-            () = blank.founded.notified() => Ok(Ending::Founded),
+            () = blank.founded.notified() => Ok(Ending::StartAgain),
             drained = machine.reporter.until_drain(None) => drained.map(|()| Ending::Drained),
         }
     };
@@ -166,7 +182,9 @@ async fn read<Q, R>(
     request: tonic::Request<Q>,
     call: impl AsyncFnOnce(Q, Context<'_>) -> Result<R, Refusal>,
 ) -> Result<R, Refusal> {
-    let regime = enclave.current_regime();
+    // Strangers must not make the store work.
+    enclave.current_regime().gate.caller(&*peer(&request)?)?;
+    let regime = enclave.settled_regime().await?;
     let caller = regime.gate.caller(&*peer(&request)?)?;
     call(request.into_inner(), Context::admit(enclave, &regime, &caller)?).await
 }

@@ -4,9 +4,12 @@ use std::collections::{BTreeMap, HashMap};
 use std::ops::Bound;
 
 use kcs_formats::{Code, Digest, Refusal};
-use kcs_proto::ledger::{Claim, Record, claim, record};
+use kcs_proto::ledger::{Claim, ControlState, Record, claim, record};
+use prost::Message;
 
 use super::{Government, Inapplicable, WalletId, digest};
+
+const SNAPSHOT_VERSION: u32 = 1;
 
 #[derive(Default)]
 pub(crate) struct Control {
@@ -38,6 +41,38 @@ impl Control {
             record::Body::Operation(_) | record::Body::Restored(_) => return Err(Inapplicable),
         }
         Ok(())
+    }
+
+    /// It takes the struct apart with no `..`, so a new field does not compile until it is saved.
+    pub(crate) fn save(&self) -> Vec<u8> {
+        let Self { government, directory, imported_keys } = self;
+        let claim = |tenant: &str, wallet: &WalletId, subject| Claim {
+            wallet: wallet.as_bytes().to_vec(),
+            tenant: tenant.to_owned(),
+            subject: Some(subject),
+        };
+        let users = directory.iter().flat_map(|(tenant, users)| {
+            users
+                .iter()
+                .map(|(id, wallet)| claim(tenant, wallet, claim::Subject::UserId(id.clone())))
+        });
+        let keys = imported_keys
+            .iter()
+            .map(|(key, wallet)| claim("", wallet, claim::Subject::ImportedKey(key.0.to_vec())));
+        let (government, claims) = (Some(government.save()), users.chain(keys).collect());
+        ControlState { version: SNAPSHOT_VERSION, government, claims }.encode_to_vec()
+    }
+
+    pub(crate) fn load(bytes: &[u8]) -> Result<Self, Inapplicable> {
+        let state = ControlState::decode(bytes).ok().filter(|it| it.version == SNAPSHOT_VERSION);
+        let ControlState { government, claims, .. } = state.ok_or(Inapplicable)?;
+        let government = Government::load(government.ok_or(Inapplicable)?)?;
+        let mut control = Self { government, ..Self::default() };
+        for claim in claims {
+            control
+                .apply(Record { body: Some(record::Body::Claim(claim)), ..Record::default() })?;
+        }
+        Ok(control)
     }
 
     /// Refuses a claim on something that another wallet has.

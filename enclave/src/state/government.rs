@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use kcs_formats::Digest;
 use kcs_policies::Files;
-use kcs_proto::ledger::{Decree, Epoch, Generation, TenantKeys};
+use kcs_proto::ledger::{Decree, Epoch, Generation, GovernmentState, TenantKeys};
 use kcs_proto::v1::{SignedOrder, Succession};
 
 use super::{Inapplicable, digest};
@@ -58,6 +58,51 @@ impl Government {
         self.orders_void_before = self.orders_void_before.max(decree.voids_orders_before);
         self.carried_out.insert(hash);
         Ok(())
+    }
+
+    pub(super) fn save(&self) -> GovernmentState {
+        let Self {
+            shards,
+            genesis_policy,
+            policy,
+            policy_orders,
+            generation,
+            epoch,
+            tenants,
+            frozen_by,
+            successions,
+            orders_void_before,
+            carried_out,
+        } = self.clone();
+        GovernmentState {
+            shards,
+            genesis_policy: genesis_policy.0.to_vec(),
+            policy,
+            policy_orders,
+            generation: Some(generation),
+            epoch: Some(epoch),
+            tenants: tenants.into_values().collect(),
+            frozen_by,
+            successions,
+            orders_void_before,
+            carried_out: carried_out.iter().map(|hash| hash.0.to_vec()).collect(),
+        }
+    }
+
+    pub(super) fn load(state: GovernmentState) -> Result<Self, Inapplicable> {
+        Ok(Self {
+            shards: state.shards,
+            genesis_policy: digest(&state.genesis_policy)?,
+            policy: state.policy,
+            policy_orders: state.policy_orders,
+            generation: state.generation.ok_or(Inapplicable)?,
+            epoch: state.epoch.ok_or(Inapplicable)?,
+            tenants: state.tenants.into_iter().map(|keys| (keys.tenant.clone(), keys)).collect(),
+            frozen_by: state.frozen_by,
+            successions: state.successions,
+            orders_void_before: state.orders_void_before,
+            carried_out: state.carried_out.iter().map(|it| digest(it)).collect::<Result<_, _>>()?,
+        })
     }
 
     pub(crate) fn has_carried_out(&self, signed: &SignedOrder) -> bool {

@@ -26,13 +26,17 @@ pub struct Writer {
 }
 
 impl Writer {
-    /// Starts with a line that says whose export this is, and of when.
-    pub fn new(deployment: &str, tenant: &str, time: u64) -> Self {
+    /// Starts with a line that says whose export this is, and of when. Records up to the time
+    /// `deleted_through` may be missing.
+    pub fn new(deployment: &str, tenant: &str, time: u64, deleted_through: Option<u64>) -> Self {
         let mut writer =
             Self { tenant: tenant.to_owned(), chain: Digest::default(), unsent: String::new() };
-        writer.add_line(&json!({
+        let start = json!({
             "type": "export", "version": 1, "deployment": deployment, "tenant": tenant, "time": time,
-        }));
+        });
+        let gap =
+            deleted_through.map_or_else(|| json!({}), |time| json!({"deleted_through": time}));
+        writer.add_line(&describe::joined(start, gap));
         writer
     }
 
@@ -120,7 +124,9 @@ impl Verifier {
 
     /// Checks that an enclave which `expected` accepts made exactly these lines.
     pub fn finish(self, expected: &Expectations) -> Result<Verified, Refusal> {
-        let (Some(Start { tenant, time }), Some((proof, chain))) = (self.start, self.end) else {
+        let (Some(Start { tenant, time, deleted_through }), Some((proof, chain))) =
+            (self.start, self.end)
+        else {
             return Err(invalid(
                 "audit_end",
                 format!("the export is cut off after line {}", self.lines),
@@ -134,7 +140,7 @@ impl Verifier {
         if attested.statement().subject != subject(chain) {
             return Err(invalid("audit_proof", "the enclave attested other lines than these"));
         }
-        Ok(Verified { tenant, time, records: self.records, attested })
+        Ok(Verified { tenant, time, deleted_through, records: self.records, attested })
     }
 }
 
@@ -145,6 +151,8 @@ pub struct Verified {
     pub tenant: String,
     /// When it was made, in the enclave's Unix time.
     pub time: u64,
+    /// Records up to this time may be missing, since the policy has had them deleted.
+    pub deleted_through: Option<u64>,
     /// How many records it holds.
     pub records: u64,
     /// The enclave that made it.
@@ -155,6 +163,7 @@ pub struct Verified {
 struct Start {
     tenant: String,
     time: u64,
+    deleted_through: Option<u64>,
 }
 
 /// The attestation cannot cover its own line, so that line may hold nothing else.

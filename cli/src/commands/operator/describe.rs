@@ -75,6 +75,10 @@ fn effect(order: &Order) -> String {
         Action::RotateWrapping {} => "Make a new root key, and wrap every key anew.".to_owned(),
         Action::Freeze {} => "Stop all signing and release. One signature is enough.".to_owned(),
         Action::Thaw { freeze } => format!("Undo the freeze {freeze}, so that signing resumes."),
+        Action::ConfirmTime {} => format!(
+            "Believe the host's clock, if it shows no later time than {}.",
+            UnixTime(order.expires_at)
+        ),
         Action::Handover { .. } => "Give the root key to the enclave below.".to_owned(),
         Action::Restore { backup, .. } => format!(
             "Restore the backup {} of {} in the enclave below, as epoch {}. Each signature gives \

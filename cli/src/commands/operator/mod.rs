@@ -105,6 +105,9 @@ async fn status(options: &Options) -> Result<Output, Failure> {
         "root_generation": status.root_generation,
         "keys_to_rewrap": status.keys_to_rewrap,
         "wallets": status.wallets,
+        "nodes": status.nodes,
+        "shards": status.shards,
+        "shards_here": status.shards_here,
         "time": status.time,
         "version": status.version,
     })))

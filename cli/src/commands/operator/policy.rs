@@ -20,7 +20,11 @@ pub(crate) enum PolicyCommand {
     /// Sign an order to put a bundle in force, offline
     Sign(Sign),
     /// Put a signed policy in force, without a restart
-    Apply { file: PathBuf },
+    Apply {
+        file: PathBuf,
+        #[command(flatten)]
+        password: submit::Password,
+    },
     /// Print the bundle in force
     Show {
         /// Write its files to this new folder instead
@@ -33,8 +37,9 @@ impl PolicyCommand {
     pub(crate) async fn run(self, options: &Options) -> Result<Output, Failure> {
         match self {
             Self::Sign(sign) => sign.run(options),
-            Self::Apply { file } => {
-                submit::to_running(&read_policy_order(&file)?, &options.config()?).await
+            Self::Apply { file, password } => {
+                let file = read_policy_order(&file)?;
+                submit::to_running(&file, password.add_to(&file)?, &options.config()?).await
             }
             Self::Show { out } => show(out.as_deref(), options).await,
         }

@@ -40,6 +40,8 @@ pub(crate) enum Command {
     RotateWrapping(Draft),
     /// Undo the freeze that is in force
     Thaw(Draft),
+    /// Believe the host's clock after a jump, if by that clock this order has not expired
+    ConfirmTime(Draft),
     /// Give the root key to a blank enclave that the policy in force approves
     Handover {
         #[command(flatten)]
@@ -88,6 +90,7 @@ impl Command {
         | Self::RotateIssuer { draft, .. }
         | Self::RotateWrapping(draft)
         | Self::Thaw(draft)
+        | Self::ConfirmTime(draft)
         | Self::Handover { draft, .. }
         | Self::Restore { draft, .. }) = &self;
         let out = NewFile::create(&draft.out)?;
@@ -120,6 +123,9 @@ impl Command {
                 &Console::connect(running()?).await?,
                 Action::RotateWrapping {},
             )),
+            Self::ConfirmTime(_) => {
+                Ok(Plan::for_running(&Console::connect(running()?).await?, Action::ConfirmTime {}))
+            }
             Self::Thaw(_) => thaw(running()?).await,
             Self::Handover { target, .. } => handover(target, id, running()?).await,
             Self::Restore { backup, epoch, target, .. } => {
@@ -157,7 +163,7 @@ pub(super) async fn open_blank(
     nonce: &Hex,
 ) -> Result<Console, Failure> {
     let mut expected = policy.charter.attestation.clone();
-    expected.deployment = Some(NO_DEPLOYMENT.to_owned());
+    (expected.deployment, expected.min_freshness) = (Some(NO_DEPLOYMENT.to_owned()), None);
     Console::open(endpoint, &expected, &nonce.0).await.map_err(|cause| {
         let advice = match cause {
             Error::Attestation { rule: "deployment", .. } => {

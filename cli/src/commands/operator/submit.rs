@@ -15,6 +15,7 @@ use super::order_file::OrderFile;
 use super::propose::open_blank;
 use super::{backup, describe, upgrade};
 use crate::failure::Failure;
+use crate::input;
 use crate::output::Output;
 use crate::session::Options;
 use crate::system::now;
@@ -30,14 +31,33 @@ pub(crate) struct Arguments {
     /// The backup, for a restore
     #[arg(long, value_name = "FILE")]
     backup: Option<PathBuf>,
+
+    #[command(flatten)]
+    password: Password,
+}
+
+#[derive(Args)]
+pub(crate) struct Password {
+    /// A file with the password for the database in ledger.toml; it goes only to the enclave
+    #[arg(long, value_name = "FILE")]
+    database_password: Option<PathBuf>,
+}
+
+impl Password {
+    pub(super) fn add_to(&self, file: &OrderFile) -> Result<Submission, Failure> {
+        let text = self.database_password.as_deref().map(input::text).transpose()?;
+        let database_password = text.unwrap_or_default().trim_end_matches(['\r', '\n']).to_owned();
+        Ok(Submission { database_password, ..file.submission() })
+    }
 }
 
 impl Arguments {
     pub(super) async fn run(self, options: &Options) -> Result<Output, Failure> {
         let file = OrderFile::read(&self.file)?;
+        let submission = self.password.add_to(&file)?;
         let done = match (&file.order.action, &self.endpoint, self.backup.as_deref()) {
             (Action::Genesis { policy, .. }, Some(endpoint), None) => {
-                send(&blank(endpoint, policy).await?, file.submission()).await?
+                send(&blank(endpoint, policy).await?, submission).await?
             }
             (Action::Handover { policy, .. }, Some(endpoint), None) => {
                 hand_over(&file, &blank(endpoint, policy).await?, &options.config()?).await?
@@ -45,7 +65,7 @@ impl Arguments {
             (Action::Restore { policy, backup, .. }, Some(endpoint), Some(path)) => {
                 expect_backup(path, &backup.hash)?;
                 let console = blank(endpoint, policy).await?;
-                upload(&console, file.submission(), backup::chunks(path)?).await?
+                upload(&console, submission, backup::chunks(path)?).await?
             }
             (Action::Genesis { .. } | Action::Handover { .. }, ..) => {
                 return Err(usage(&file, "--endpoint of the blank enclave, and no --backup"));
@@ -53,21 +73,25 @@ impl Arguments {
             (Action::Restore { .. }, ..) => {
                 return Err(usage(&file, "--endpoint of the blank enclave, and --backup"));
             }
-            (_, None, None) => return to_running(&file, &options.config()?).await,
+            (_, None, None) => return to_running(&file, submission, &options.config()?).await,
             _ => return Err(usage(&file, "only the config, and no --endpoint or --backup")),
         };
         Ok(report(&file, done, Vec::new()))
     }
 }
 
-pub(super) async fn to_running(file: &OrderFile, config: &Config) -> Result<Output, Failure> {
+pub(super) async fn to_running(
+    file: &OrderFile,
+    submission: Submission,
+    config: &Config,
+) -> Result<Output, Failure> {
     let console = Console::connect(config).await?;
     let notes = match (describe::charter_in_force(&file.order, Some(config))?, file.named_policy())
     {
         (Some(current), Some(next)) => upgrade::notes(&current, &next.charter),
         _ => Vec::new(),
     };
-    Ok(report(file, send(&console, file.submission()).await?, notes))
+    Ok(report(file, send(&console, submission).await?, notes))
 }
 
 pub(super) async fn freeze(key: &Key, options: &Options) -> Result<Output, Failure> {
@@ -133,6 +157,9 @@ fn advice(error: &Error) -> Option<&'static str> {
         "revision" => "raise the revision in operators.toml, and sign a new order",
         "deployment" => "submit it with the config of its own deployment",
         "running_image" => "upgrade first, and retire the old measurement from the new image",
+        "database" => {
+            "nothing has changed; check ledger.toml, --database-password and the host's cluster.allow"
+        }
         "backup" => "the enclave is still blank, so try a good copy or another backup",
         "epoch" | "target" | "freeze" | "policy" | "tenant" => "propose a new order",
         _ => return None,
@@ -148,6 +175,7 @@ fn report(file: &OrderFile, (response, receipt): Done, notes: Vec<String>) -> Ou
         Action::RotateWrapping {} => "Rotated. `kcs status` counts the keys still to rewrap.",
         Action::Freeze {} => "Signing is frozen. To undo that: `kcs operator propose thaw`.",
         Action::Thaw { .. } => "Signing has resumed.",
+        Action::ConfirmTime {} => "The enclave follows its host's clock again.",
         Action::Handover { .. } => {
             "Handed over. Stop both enclaves, and start the new one on the deployment's store."
         }

@@ -32,6 +32,12 @@ pub(crate) struct Choice {
     pub(crate) tcti: Option<String>,
 }
 
+impl Choice {
+    pub(crate) fn starts_swtpm(&self) -> bool {
+        self.platform == Kind::Tpm && self.tcti.is_none()
+    }
+}
+
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Kind {

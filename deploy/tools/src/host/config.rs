@@ -61,6 +61,11 @@ impl Config {
                 link_socket: anchored(link),
                 enclave_socket: anchored(callers),
                 default_tenant: written.default_tenant,
+                cluster: written
+                    .cluster
+                    .map(|it| it.checked(written.listen))
+                    .transpose()?
+                    .unwrap_or_default(),
             },
             egress,
             supervisor: anchored(supervisor),
@@ -83,6 +88,32 @@ struct Written {
     enclave: Enclave,
     sockets: Sockets,
     egress: Option<Egress>,
+    cluster: Option<Cluster>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Cluster {
+    allow: Vec<String>,
+    advertise: Option<String>,
+    join: Option<String>,
+}
+
+impl Cluster {
+    fn checked(self, listen: SocketAddr) -> Result<kcs_host::Cluster, InvalidConfig> {
+        let Self { allow, advertise, join } = self;
+        let has_port =
+            |text: &String| text.rsplit_once(':').is_some_and(|it| it.1.parse::<u16>().is_ok());
+        if advertise.is_none() && listen.ip().is_unspecified() {
+            let cause = "cluster.advertise must say at which HOST:PORT other nodes reach this one";
+            return Err(InvalidConfig::new(cause));
+        } else if !advertise.iter().chain(&join).all(has_port) {
+            return Err(InvalidConfig::new("cluster.advertise and cluster.join must be HOST:PORT"));
+        }
+        let allow = allow.iter().map(|text| text.parse()).collect::<Result<_, _>>();
+        let allow = allow.map_err(|cause| InvalidConfig::new(format!("cluster.allow: {cause}")))?;
+        Ok(kcs_host::Cluster { allow, advertise, join, database_routes: Vec::new() })
+    }
 }
 
 #[derive(Deserialize)]

@@ -1,0 +1,54 @@
+//! What a node does beside its calls, once a second.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use kcs_formats::UnixTime;
+
+use crate::fault::Warnings;
+use crate::ledger::{CONTROL_LOG, Upkeep};
+use crate::{Enclave, Fault};
+
+const DAY: u64 = 86_400;
+
+pub(crate) async fn run(enclave: Arc<Enclave>) -> Result<(), Fault> {
+    let (mut chores, mut warnings) = (Chores::default(), Warnings::default());
+    loop {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        warnings.outlast(chores.round(&enclave).await)?;
+    }
+}
+
+#[derive(Default)]
+struct Chores {
+    upkeep: Upkeep,
+    last_swept: u32,
+    time_anchored: UnixTime,
+}
+
+impl Chores {
+    async fn round(&mut self, enclave: &Enclave) -> Result<(), Fault> {
+        let Enclave { ledger, machine, cluster, .. } = enclave;
+        let settings = enclave.current_regime().policy.ledger().clone();
+        // Each shard comes up about once a minute.
+        for _ in 0..ledger.shard_count().div_ceil(64) {
+            self.last_swept = self.last_swept.checked_rem(ledger.shard_count()).unwrap_or(0) + 1;
+            ledger.sweep(self.last_swept)?;
+        }
+        if let Some(max_jump) = settings.max_clock_jump_seconds
+            && machine.clock.now() > self.time_anchored.plus(u64::from(max_jump) / 4)
+        {
+            ledger.note_time()?;
+            self.time_anchored = machine.clock.now();
+        }
+
+        self.upkeep.retention_seconds = settings.audit_retention_days.map(|it| u64::from(it) * DAY);
+        let has_control = cluster.as_ref().is_none_or(|cluster| cluster.is_ours(CONTROL_LOG));
+        let is_ours = |log| if log == CONTROL_LOG { has_control } else { ledger.holds(log) };
+        self.upkeep.tend(ledger, is_ours).await?;
+        if let Some(database) = machine.database.as_ref().filter(|_| has_control) {
+            while database.prune().await? {}
+        }
+        Ok(ledger.settle().await?)
+    }
+}

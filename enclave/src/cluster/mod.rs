@@ -1,0 +1,165 @@
+//! The nodes that share a database, and which of them should hold which shard.
+//!
+//! Each node works that out alone from the list of those alive. They may disagree for a moment,
+//! which costs retries and never safety: that rests on the anchors.
+
+mod enrolment;
+pub(crate) mod listing;
+mod peers;
+
+pub(crate) use enrolment::{admit, enrol_again, join};
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use kcs_formats::Digest;
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep};
+
+use self::peers::Peers;
+use crate::fault::Warnings;
+use crate::keys::random;
+use crate::ledger::{Ledger, Phase};
+use crate::machine::Machine;
+use crate::store::postgres::{Member, Postgres};
+use crate::{Enclave, Fault};
+
+const HEARTBEAT: Duration = Duration::from_millis(250);
+/// By then the others have heard of a newcomer, and have stopped writing to its shards.
+const NEWCOMER_WAIT: Duration = Duration::from_millis(600);
+/// A node that stays halted for longer leaves its shards to the others.
+const MAX_HALT: Duration = Duration::from_secs(3);
+
+pub(crate) struct Cluster {
+    me: Member,
+    database: Arc<Postgres>,
+    view: watch::Sender<View>,
+    pub(crate) peers: Peers,
+}
+
+#[derive(Default)]
+struct View {
+    members: Vec<Member>,
+    /// By log: a position in `members`.
+    holders: Vec<usize>,
+    may_take: bool,
+}
+
+impl Cluster {
+    pub(crate) fn new(machine: &Machine, address: String) -> Result<Option<Arc<Self>>, Fault> {
+        let me = Member { id: random::<16>()?.into(), address };
+        let (view, peers) = (watch::Sender::default(), Peers::new(machine.link.clone()));
+        Ok(machine.database.clone().map(|database| Arc::new(Self { me, database, view, peers })))
+    }
+
+    pub(crate) fn size(&self) -> usize {
+        self.view.borrow().members.len()
+    }
+
+    pub(crate) fn is_ours(&self, log: u32) -> bool {
+        self.view.borrow().holder(log) == Some(&self.me)
+    }
+
+    /// The node that should hold `log`, unless that is this one.
+    pub(crate) fn holder(&self, log: u32) -> Option<Member> {
+        self.view.borrow().holder(log).filter(|holder| **holder != self.me).cloned()
+    }
+
+    /// Ends when `member` no longer counts as alive.
+    pub(crate) async fn departure(&self, member: &Member) {
+        let _ = self.view.subscribe().wait_for(|view| !view.members.contains(member)).await;
+    }
+
+    async fn keep_beating(&self, ledger: &Ledger) -> Result<(), Fault> {
+        let (mut warnings, mut was_running) = (Warnings::default(), Instant::now());
+        loop {
+            if ledger.phase()? == Phase::Running {
+                was_running = Instant::now();
+            }
+            let me = Some(&self.me).filter(|_| was_running.elapsed() < MAX_HALT);
+            let alive = self.database.heartbeat(me).await;
+            warnings.outlast(alive.and_then(|alive| self.share_out(alive, ledger)))?;
+            sleep(HEARTBEAT).await;
+        }
+    }
+
+    fn share_out(&self, alive: Vec<(Member, Duration)>, ledger: &Ledger) -> Result<(), Fault> {
+        let is_settled = |(member, age): &(_, _)| {
+            *member == self.me && (alive.len() == 1 || *age > NEWCOMER_WAIT)
+        };
+        let may_take = alive.iter().any(is_settled);
+        let members: Vec<_> = alive.iter().map(|(member, _)| member.clone()).collect();
+        self.view.send_modify(|view| {
+            if view.members != members {
+                tracing::info!(nodes = members.len(), "the shards are shared out anew");
+                view.holders = ledger.log_ids().filter_map(|log| choose(&members, log)).collect();
+                self.peers.keep_only(&members);
+            }
+            (view.members, view.may_take) = (members, may_take);
+        });
+        let mut not_ours = ledger.log_ids().skip(1).filter(|&log| !self.is_ours(log));
+        Ok(not_ours.try_for_each(|log| ledger.give_up(log))?)
+    }
+
+    async fn keep_taking(&self, ledger: &Ledger) -> Result<(), Fault> {
+        let (mut warnings, mut view) = (Warnings::default(), self.view.subscribe());
+        loop {
+            // The heartbeat is also what brings the database's time, so nothing is taken without it.
+            view.changed().await.map_err(Fault::internal)?;
+            for log in ledger.log_ids().skip(1) {
+                let may_take = view.borrow().may_take;
+                if may_take && self.is_ours(log) && !ledger.holds(log) {
+                    warnings.outlast(ledger.take(log).await)?;
+                }
+            }
+        }
+    }
+}
+
+impl View {
+    fn holder(&self, log: u32) -> Option<&Member> {
+        self.members.get(*self.holders.get(log as usize)?)
+    }
+}
+
+/// Starts what keeps this node a member, its shards in memory and its regime up to date.
+pub(crate) fn spawn(enclave: &Arc<Enclave>, tasks: &mut JoinSet<Result<(), Fault>>) {
+    let Some(cluster) = &enclave.cluster else { return };
+    let [beating, taking] = [(); 2].map(|()| (cluster.clone(), enclave.ledger.clone()));
+    tasks.spawn(async move { beating.0.keep_beating(&beating.1).await });
+    tasks.spawn(async move { taking.0.keep_taking(&taking.1).await });
+    let ledger = enclave.ledger.clone();
+    tasks.spawn(async move {
+        loop {
+            // The committer deals with whatever this finds.
+            let _ = ledger.survey().await;
+            sleep(HEARTBEAT).await;
+        }
+    });
+}
+
+/// Rendezvous hashing: when a node comes or goes, only its own shards move.
+fn choose(members: &[Member], log: u32) -> Option<usize> {
+    let score = |member: &Member| Digest::of_parts("kcs shard", &[&member.id, &log.to_be_bytes()]);
+    members.iter().enumerate().max_by_key(|(_, member)| score(member)).map(|(index, _)| index)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_node_that_leaves_moves_only_its_own_shards_and_all_others_get_some() {
+        let members: Vec<_> =
+            (0..4).map(|id| Member { id: vec![id], address: String::new() }).collect();
+        let mut heirs = [0; 3];
+        for log in 0..256 {
+            match (choose(&members, log).unwrap(), choose(&members[..3], log).unwrap()) {
+                (3, heir) => heirs[heir] += 1,
+                (before, after) => assert_eq!(before, after),
+            }
+        }
+        assert!(heirs.iter().all(|shards| (10..35).contains(shards)), "{heirs:?}");
+    }
+}

@@ -1,0 +1,92 @@
+//! The whole ledger as it was at one commit, for a backup or an audit export.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use kcs_formats::Digest;
+use kcs_proto::link::{ReadSecrets, Secret};
+use tokio::sync::OwnedRwLockReadGuard;
+
+use super::log::Log;
+use super::replay::Source;
+use super::snapshots::Chunks;
+use super::{CONTROL_LOG, Ledger, LogReader, lock};
+use crate::Fault;
+use crate::keys::RootKeys;
+use crate::store::Anchors;
+
+pub(crate) struct Moment {
+    source: Source,
+    logs: Vec<Log>,
+    /// Absent if the store itself keeps them as they were.
+    secrets: Option<BTreeMap<Digest, Vec<u8>>>,
+    /// Nothing is deleted meanwhile.
+    _export: Option<OwnedRwLockReadGuard<()>>,
+}
+
+impl Source {
+    /// For a store that nobody is writing to.
+    pub(crate) async fn whole(&self) -> Result<Moment, Fault> {
+        let anchors = self.store.anchors(None).await?;
+        let open = |&id: &u32| Log::open(&self.latest, id, anchors.get(&id));
+        let logs = anchors.keys().map(open).collect::<Result<_, _>>()?;
+        Ok(Moment { source: self.clone(), logs, secrets: None, _export: None })
+    }
+}
+
+impl Ledger {
+    pub(crate) async fn moment(&self, roots: Arc<RootKeys>) -> Result<Moment, Fault> {
+        let export = self.exports.clone().read_owned().await;
+        self.settle().await?;
+        if let Some(store) = self.store.frozen().await? {
+            let moment = Source::new(store, roots)?.whole().await?;
+            let is_whole = moment.logs.iter().map(|log| log.id).eq(self.log_ids());
+            let missing = Fault::Altered { log: CONTROL_LOG, problem: "has shards with no anchor" };
+            return if is_whole { Ok(moment) } else { Err(missing) };
+        }
+        // Secrets are dropped under this lock, so both are of one commit.
+        let ends = lock(&self.ends)?;
+        let logs = self.log_ids().map(|id| ends.logs.get(&id).cloned()).collect::<Option<_>>();
+        Ok(Moment {
+            source: Source::new(self.store.clone(), roots)?,
+            logs: logs.ok_or(Fault::Interrupted)?,
+            secrets: Some(self.secrets.read().clone().into_iter().collect()),
+            _export: Some(export),
+        })
+    }
+}
+
+impl Moment {
+    pub(crate) fn anchors(&self) -> Anchors {
+        self.logs.iter().map(|log| (log.id, log.stored.clone())).collect()
+    }
+
+    /// A reader for each log, over the entries that are not deleted.
+    pub(crate) fn readers(&self) -> Vec<LogReader> {
+        self.logs.iter().map(|log| self.source.reader(log)).collect()
+    }
+
+    /// The snapshots that stand in for deleted entries, or `all`.
+    pub(crate) fn snapshots(&self, all: bool) -> Vec<Chunks> {
+        let chunks = |log: &Log| {
+            let snapshot = log.end.snapshot.as_ref().filter(|_| all || log.end.base.is_some())?;
+            Some(Chunks::new(&self.source, log.id, snapshot))
+        };
+        self.logs.iter().filter_map(chunks).collect()
+    }
+
+    /// The time of the latest entry that is deleted.
+    pub(crate) fn deleted_through(&self) -> Option<u64> {
+        self.logs.iter().filter_map(|log| Some(log.end.base.as_ref()?.time)).max()
+    }
+
+    /// The next page of secrets. An empty one ends them.
+    pub(crate) async fn secrets(&mut self, after_address: Vec<u8>) -> Result<Vec<Secret>, Fault> {
+        let Some(secrets) = &mut self.secrets else {
+            let after = ReadSecrets { after_address, addresses: Vec::new() };
+            return self.source.store.secrets(after).await;
+        };
+        let page = std::iter::from_fn(|| secrets.pop_first()).take(1024);
+        Ok(page.map(|(address, wrapped)| Secret { address: address.0.to_vec(), wrapped }).collect())
+    }
+}

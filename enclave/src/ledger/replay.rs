@@ -1,0 +1,181 @@
+//! From the store to one log's state. Whatever is missing is a fault, never a reason to start afresh.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use kcs_attestation::Freshness;
+use kcs_formats::{Digest, UnixTime};
+use kcs_proto::ledger::{Record, Runs, record};
+use kcs_proto::link::ReadSecrets;
+
+use super::log::{Log, OpenEntry, open_entry};
+use super::{LOG_CIPHER, LogReader, runs, snapshots};
+use crate::Fault;
+use crate::keys::{Cipher, RootKeys};
+use crate::state::{Control, Inapplicable, Shard, Wallet};
+use crate::store::Store;
+
+const SECRETS_PER_READ: usize = 8192;
+
+/// What one log's records add up to.
+pub(super) trait State: Default + Send + Sized {
+    fn add(&mut self, record: Record) -> Result<(), Inapplicable>;
+
+    /// Forgets what can have no effect at `now` or later.
+    fn sweep(&mut self, now: UnixTime);
+
+    fn to_bytes(&self) -> Vec<u8>;
+
+    fn from_bytes(bytes: &[u8]) -> Result<Self, Inapplicable>;
+
+    /// The addresses of the secrets that it names.
+    fn secrets(&self) -> Vec<Digest>;
+}
+
+/// A state, and what the entries behind it say beside their records.
+#[derive(Default)]
+pub(super) struct Replayed<S> {
+    pub(super) state: S,
+    pub(super) runs: Runs,
+    /// No later call was decided before this time. An anchor's own may be later than the next's.
+    pub(super) last_call: UnixTime,
+}
+
+impl<S: State> Replayed<S> {
+    fn add(&mut self, entry: &OpenEntry) -> Result<(), Inapplicable> {
+        for record in entry.decoded() {
+            let record = record?;
+            if let Some(record::Body::Operation(_)) = record.body {
+                self.last_call = UnixTime(record.time);
+                runs::note(&mut self.runs, &entry.header);
+            }
+            self.state.add(record)?;
+        }
+        Ok(())
+    }
+}
+
+/// A log that is ready to be taken over.
+pub(crate) struct Loaded<S> {
+    pub(super) log: Log,
+    pub(super) replayed: Replayed<S>,
+    pub(super) secrets: HashMap<Digest, Vec<u8>>,
+}
+
+/// A store, and the keys that open it.
+#[derive(Clone)]
+pub(crate) struct Source {
+    pub(super) store: Arc<dyn Store>,
+    pub(super) roots: Arc<RootKeys>,
+    pub(super) any: Arc<Cipher>,
+    /// A retired image knows the earlier root keys, so what decides a log's end needs the latest.
+    pub(super) latest: Arc<Cipher>,
+}
+
+impl Source {
+    pub(crate) fn new(store: Arc<dyn Store>, roots: Arc<RootKeys>) -> Result<Self, Fault> {
+        let any = Arc::new(roots.cipher(LOG_CIPHER, 1)?);
+        let latest = Arc::new(roots.cipher(LOG_CIPHER, roots.generation())?);
+        Ok(Self { store, roots, any, latest })
+    }
+
+    pub(super) fn reader(&self, log: &Log) -> LogReader {
+        LogReader::new(self.store.clone(), self.any.clone(), log)
+    }
+
+    /// The log must end at its anchor, or one entry past it. Counting that entry is safe, and
+    /// dropping it is not, unless a TPM has vouched that the anchor is the latest.
+    pub(super) async fn load<S: State>(&self, mut log: Log) -> Result<Loaded<S>, Fault> {
+        let (mut replayed, reader) = self.replay::<S>(&log).await?;
+        if self.store.freshness() != Freshness::TpmCounter
+            && let Some(entry) = reader.unanchored().await?
+        {
+            let entry = open_entry(&self.latest, log.id, entry.stored)?;
+            replayed.add(&entry)?;
+            log.end.time = log.end.time.max(entry.header.time);
+            log.step(entry.stored.hash, entry.records.len());
+        }
+        Ok(Loaded { secrets: self.secrets(replayed.state.secrets()).await?, log, replayed })
+    }
+
+    /// The state at the anchor, and a reader that has reached it. While no entry is deleted, a
+    /// snapshot that is missing or unreadable costs only time.
+    pub(super) async fn replay<S: State>(
+        &self,
+        log: &Log,
+    ) -> Result<(Replayed<S>, LogReader), Fault> {
+        let (mut replayed, mut reader) = (Replayed::default(), self.reader(log));
+        if let Some(snapshot) = &log.end.snapshot {
+            match snapshots::read(self, log.id, snapshot).await {
+                Ok(saved) => {
+                    replayed = saved;
+                    reader.skip_through(snapshot.sequence, &snapshot.head);
+                }
+                Err(fault) if fault.may_pass() || log.end.base.is_some() => return Err(fault),
+                Err(fault) => tracing::warn!(%fault, "replaying the whole log"),
+            }
+        }
+        while let Some(entry) = reader.next().await? {
+            replayed.add(&entry)?;
+        }
+        Ok((replayed, reader))
+    }
+
+    async fn secrets(&self, wanted: Vec<Digest>) -> Result<HashMap<Digest, Vec<u8>>, Fault> {
+        let mut secrets = HashMap::with_capacity(wanted.len());
+        for some in wanted.chunks(SECRETS_PER_READ) {
+            let addresses = some.iter().map(|address| address.0.to_vec()).collect();
+            let found = self.store.secrets(ReadSecrets { addresses, after_address: Vec::new() });
+            let mut found: HashMap<_, _> =
+                found.await?.into_iter().map(|it| (it.address, it.wrapped)).collect();
+            for &address in some {
+                let blob = found.remove(address.0.as_slice());
+                let blob = blob.filter(|blob| self.roots.is_whole(address, blob));
+                secrets.insert(address, blob.ok_or(Fault::KeyAltered)?);
+            }
+        }
+        Ok(secrets)
+    }
+}
+
+impl State for Shard {
+    fn add(&mut self, record: Record) -> Result<(), Inapplicable> {
+        self.apply(record).map(drop)
+    }
+
+    fn sweep(&mut self, now: UnixTime) {
+        self.wallets.values_mut().for_each(|wallet| wallet.sweep(now));
+    }
+
+    fn to_bytes(&self) -> Vec<u8> {
+        self.save()
+    }
+
+    fn from_bytes(bytes: &[u8]) -> Result<Self, Inapplicable> {
+        Self::load(bytes)
+    }
+
+    fn secrets(&self) -> Vec<Digest> {
+        self.wallets.values().flat_map(Wallet::secrets).collect()
+    }
+}
+
+impl State for Control {
+    fn add(&mut self, record: Record) -> Result<(), Inapplicable> {
+        self.apply(record)
+    }
+
+    fn sweep(&mut self, _: UnixTime) {}
+
+    fn to_bytes(&self) -> Vec<u8> {
+        self.save()
+    }
+
+    fn from_bytes(bytes: &[u8]) -> Result<Self, Inapplicable> {
+        Self::load(bytes)
+    }
+
+    fn secrets(&self) -> Vec<Digest> {
+        self.government.secrets().into_iter().collect()
+    }
+}

@@ -1,0 +1,220 @@
+//! An enclave around the real ledger, with a few calls in place of the road.
+
+use std::cell::{Cell, RefCell};
+use std::pin::pin;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::task::{Context, Poll, Waker};
+
+use kcs_attestation::TimeSource;
+use kcs_formats::{Currency, Digest, Money, Refusal, UnixTime};
+use kcs_proto::ledger::{
+    CapabilityMinted, Change, Decree, MandateIssued, Operation, WalletCreated, change, claim,
+};
+use kcs_proto::v1::{Receipt, SignedOrder};
+
+use crate::Fault;
+use crate::clock::Clock;
+use crate::keys::RootKeys;
+use crate::ledger::{Amendment, CommitKeys, Committer, Committing, Ledger, Phase, Source};
+use crate::state::{WalletId, stored_amount};
+use crate::store::Store;
+
+const TENANT: &str = "tenant";
+const MANDATE: Digest = Digest([7; 32]);
+/// One in each shard.
+pub(super) const WALLETS: [WalletId; 2] = [WalletId(Digest([0; 32])), WalletId(Digest([1; 32]))];
+pub(super) const MAX_USES: u64 = 6;
+pub(super) const NOW: u64 = 1_800_000_000;
+
+/// Every root key that was ever made. The stored roots are a position in this, as if sealed.
+pub(super) type Vault = Rc<RefCell<Vec<Arc<RootKeys>>>>;
+
+pub(super) struct Node {
+    pub(super) ledger: Arc<Ledger>,
+    store: Arc<dyn Store>,
+    vault: Vault,
+    /// Its regime: the root keys, and whether signing is frozen.
+    roots: Cell<usize>,
+    frozen: Cell<bool>,
+}
+
+impl Node {
+    /// Stores two wallets, each with one mandate.
+    pub(super) fn found(store: Arc<dyn Store>, vault: &Vault) {
+        let source = Source::new(store.clone(), vault.borrow()[0].clone()).unwrap();
+        let mut committer = source.empty(clock(&Arc::new(NOW.into())), 2).unwrap();
+        let node = Self::new(&committer, store, vault, 0);
+        let decree = Decree { shards: 2, ..Decree::default() };
+        let _founded = node.enact(decree, 0, 0).unwrap();
+        for wallet in WALLETS {
+            let created = WalletCreated { user_id: String::new(), owner: vec![0; 32] };
+            let issued = MandateIssued {
+                token_hash: MANDATE.0.to_vec(),
+                holder: vec![0; 32],
+                expires_at: 2 * NOW,
+                max_uses: Some(MAX_USES),
+                ..MandateIssued::default()
+            };
+            for kind in [change::Kind::WalletCreated(created), change::Kind::MandateIssued(issued)]
+            {
+                let transaction = node.ledger.begin(TENANT, wallet).unwrap();
+                let _done = transaction.commit(operation(wallet, Some(kind)), Vec::new(), None, ());
+            }
+        }
+        finish(committer.commit()).unwrap();
+    }
+
+    pub(super) async fn start(
+        store: Arc<dyn Store>,
+        vault: Vault,
+        time: Arc<AtomicU64>,
+    ) -> Result<(Rc<Self>, Committer), Fault> {
+        let (roots, source) = source(&store, &vault).await?;
+        let mut committer =
+            source.stored(clock(&time), source.control(&roots.to_be_bytes()).await?)?;
+        let node = Self::new(&committer, store, &vault, roots);
+        node.resume(&mut committer).await?;
+        Ok((Rc::new(node), committer))
+    }
+
+    fn new(committer: &Committer, store: Arc<dyn Store>, vault: &Vault, roots: usize) -> Self {
+        let (ledger, vault) = (committer.ledger().clone(), vault.clone());
+        Self { ledger, store, vault, roots: roots.into(), frozen: false.into() }
+    }
+
+    /// One commit, or one attempt to recover from the last.
+    pub(super) async fn turn(&self, committer: &mut Committer) -> Result<(), Fault> {
+        if self.ledger.phase()? == Phase::Running {
+            return committer.commit().await;
+        }
+        let recovered = async {
+            let (roots, source) = source(&self.store, &self.vault).await?;
+            committer.reload(&source, source.control(&roots.to_be_bytes()).await?)?;
+            self.roots.set(roots);
+            self.resume(committer).await
+        };
+        recovered.await.or_else(|fault| committer.halt().and(Err(fault)))
+    }
+
+    async fn resume(&self, committer: &mut Committer) -> Result<(), Fault> {
+        self.frozen.set(!self.ledger.government()?.frozen_by.is_empty());
+        committer.resume(Vec::new())?;
+        if !self.store.is_shared() {
+            self.ledger.take(1).await?;
+            self.ledger.take(2).await?;
+        }
+        committer.commit().await
+    }
+
+    /// Spends a cent, if this node believes that it may. The reply is `token`, unless it is a retry.
+    pub(super) fn spend(
+        &self,
+        wallet: WalletId,
+        (request, token): (Digest, u64),
+        watermark: &[u8],
+    ) -> Result<Option<Reply<u64>>, Refusal> {
+        let transaction = self.ledger.begin(TENANT, wallet)?;
+        transaction.expect_to_hold(watermark, 0)?;
+        let state = transaction.wallet().unwrap();
+        if let Some(answer) = state.answer(&request) {
+            let (answer, ledger) = (transaction.pending(answer)?, self.ledger.clone());
+            let roots = self.vault.borrow()[self.roots.get()].clone();
+            let reply = async move { Ok(ledger.earlier_reply(answer, || roots).await?.release()) };
+            return Ok(Some(Box::pin(reply)));
+        }
+        let has_room = state.spending.lineage(MANDATE)?[0].has_room_for(cent(), transaction.now());
+        if self.frozen.get() || has_room.is_err() {
+            return Ok(None);
+        }
+        let (mandate, amount) = (MANDATE.0.to_vec(), Some(stored_amount(cent())));
+        let minted = CapabilityMinted { mandate, amount, ..CapabilityMinted::default() };
+        let operation = operation(wallet, Some(change::Kind::CapabilityMinted(minted)));
+        transaction.commit(operation, Vec::new(), Some(request), token).map(reply).map(Some)
+    }
+
+    /// Claims what only one wallet may have.
+    pub(super) fn claim(&self, wallet: WalletId, key: u8) -> Result<Reply<()>, Refusal> {
+        let mut transaction = self.ledger.begin(TENANT, wallet)?;
+        transaction.claim(claim::Subject::ImportedKey(vec![key; 32]), u32::MAX)?;
+        transaction.commit(operation(wallet, None), Vec::new(), None, ()).map(reply)
+    }
+
+    pub(super) fn freeze(&self, id: u64) -> Result<Reply<()>, Refusal> {
+        let decree = Decree { frozen_by: Some(vec![1]), ..Decree::default() };
+        self.enact(decree, id, self.roots.get()).inspect(|_| self.frozen.set(true))
+    }
+
+    pub(super) fn rotate(&self, id: u64) -> Result<Reply<()>, Refusal> {
+        let next = self.vault.borrow()[self.roots.get()].next_for_tests();
+        self.vault.borrow_mut().push(Arc::new(next));
+        let position = self.vault.borrow().len() - 1;
+        self.enact(Decree::default(), id, position).inspect(|_| self.roots.set(position))
+    }
+
+    fn enact(&self, decree: Decree, id: u64, roots: usize) -> Result<Reply<()>, Refusal> {
+        let order = Some(SignedOrder { order: id.to_string(), signatures: Vec::new() });
+        let keys = CommitKeys::new(self.vault.borrow()[roots].clone(), &Default::default())?;
+        let amendment = Amendment {
+            decree: Decree { order, policy_hash: vec![0; 32], ..decree },
+            secrets: Vec::new(),
+            roots: roots.to_be_bytes().into(),
+            keys: Some(keys).filter(|_| roots != self.roots.get()),
+            moves: false,
+        };
+        self.ledger.amend(amendment).map(reply)
+    }
+
+    pub(super) fn uses(&self, wallet: WalletId) -> u64 {
+        let transaction = self.ledger.begin(TENANT, wallet).unwrap();
+        let spending = &transaction.wallet().unwrap().spending;
+        spending.recent(cent().currency, transaction.now()).unwrap().month.try_into().unwrap()
+    }
+
+    pub(super) fn has_entry_of(&self, wallet: WalletId, receipt: &Receipt) -> bool {
+        self.ledger.begin(TENANT, wallet).unwrap().expect_to_hold(&receipt.entry_header, 0).is_ok()
+    }
+}
+
+pub(super) type Reply<T> = std::pin::Pin<Box<dyn Future<Output = Result<(T, Receipt), Refusal>>>>;
+
+/// Runs what waits for nothing but the store.
+pub(super) fn finish<T>(work: impl Future<Output = T>) -> T {
+    let mut work = pin!(work);
+    for _ in 0..100_000 {
+        if let Poll::Ready(value) = work.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
+            return value;
+        }
+    }
+    panic!("it waits for something else");
+}
+
+fn reply<T: 'static>(committing: Committing<T>) -> Reply<T> {
+    Box::pin(async { Ok(committing.recorded().await?.release()) })
+}
+
+async fn source(store: &Arc<dyn Store>, vault: &Vault) -> Result<(usize, Source), Fault> {
+    let position = usize::from_be_bytes(store.roots().await?.try_into().unwrap());
+    let roots = vault.borrow()[position].clone();
+    Ok((position, Source::new(store.clone(), roots)?))
+}
+
+fn clock(time: &Arc<AtomicU64>) -> Arc<Clock> {
+    let time = time.clone();
+    Arc::new(Clock::new(TimeSource::HostClock, move || UnixTime(time.load(Ordering::Relaxed))))
+}
+
+fn operation(wallet: WalletId, kind: Option<change::Kind>) -> Operation {
+    Operation {
+        wallet: wallet.as_bytes().to_vec(),
+        tenant: TENANT.to_owned(),
+        request_hash: vec![0; 32],
+        change: kind.map(|kind| Change { kind: Some(kind) }),
+        ..Operation::default()
+    }
+}
+
+fn cent() -> Money {
+    Money { currency: Currency::from_upper("USD").unwrap(), minor: 1 }
+}

@@ -1,0 +1,143 @@
+//! What an enclave has before it has a deployment: a platform, a clock and a store.
+
+use std::sync::Arc;
+
+use kcs_attestation::{Freshness, Statement, TimeSource, binding};
+use kcs_formats::{Code, Refusal};
+use kcs_governance::{InboxKey, NO_DEPLOYMENT};
+use kcs_proto::ledger::Home;
+use kcs_proto::link::Write;
+use kcs_proto::v1::AttestResponse;
+use tokio::sync::Semaphore;
+
+use crate::Fault;
+use crate::clock::Clock;
+use crate::keyring::Keyring;
+use crate::ledger::{CONTROL_LOG, Source};
+use crate::link::Link;
+use crate::platform::Platform;
+use crate::report::Reporter;
+use crate::store::postgres::Postgres;
+use crate::store::{Embedded, Store, Witnessed};
+
+/// Anyone may ask for evidence, and a device that makes it is slow.
+const MAX_WAITING_ATTESTATIONS: usize = 256;
+
+pub(crate) struct Machine {
+    pub(crate) platform: Arc<dyn Platform>,
+    pub(crate) clock: Arc<Clock>,
+    pub(crate) home: Home,
+    /// Where the ledger is.
+    pub(crate) store: Arc<dyn Store>,
+    /// That store again, if it is a database.
+    pub(crate) database: Option<Arc<Postgres>>,
+    /// It always has this node's copy of the root keys.
+    pub(crate) disk: Arc<Embedded>,
+    pub(crate) link: Link,
+    pub(crate) reporter: Reporter,
+    attestations: Semaphore,
+}
+
+impl Machine {
+    /// The default `home` is the host's disk alone.
+    pub(crate) fn new(platform: Arc<dyn Platform>, link: Link, home: &Home) -> Result<Self, Fault> {
+        let source = match (platform.time_source(), &home.database) {
+            (TimeSource::HostClock, Some(database)) if database.gives_time => TimeSource::Database,
+            (source, _) => source,
+        };
+        let (clock, disk) = (clock_of(&platform, source), Arc::new(Embedded(link.clone())));
+        let database = home.database.as_ref();
+        let database = database.map(|it| Postgres::new(it, link.clone(), clock.clone()));
+        let database = database.transpose()?.map(Arc::new);
+        Ok(Self {
+            store: match &database {
+                Some(database) => database.clone(),
+                None => local(&platform, &disk, home),
+            },
+            home: home.clone(),
+            reporter: Reporter::new(link.clone()),
+            attestations: Semaphore::new(MAX_WAITING_ATTESTATIONS),
+            platform,
+            clock,
+            database,
+            disk,
+            link,
+        })
+    }
+
+    pub(crate) fn new_clock(&self) -> Arc<Clock> {
+        clock_of(&self.platform, self.platform.time_source())
+    }
+
+    /// If the ledger on the disk was closed for a move into the database, finishes that move.
+    pub(crate) async fn move_in(&self, keyring: &Keyring) -> Result<(), Fault> {
+        let Some(database) = &self.database else { return Ok(()) };
+        if self.disk.anchors(Some(&[CONTROL_LOG])).await?.is_empty() {
+            return Ok(());
+        }
+        let old_store = local(&self.platform, &self.disk, &keyring.home);
+        database.move_in(&Source::new(old_store, keyring.roots.clone())?, &self.disk).await
+    }
+
+    /// With a database, the disk keeps the root keys and nothing else.
+    pub(crate) async fn keep_only(&self, keyring: &Keyring) -> Result<(), Fault> {
+        let roots = keyring.to_stored()?;
+        self.disk.import(Write { roots, vacate: true, ..Write::default() }).await
+    }
+
+    /// What an enclave with no deployment says of itself. Only it can open what is sent to `inbox`.
+    pub(crate) fn blank_statement(
+        &self,
+        nonce: Vec<u8>,
+        tls_key: [u8; 32],
+        inbox: InboxKey,
+    ) -> Statement {
+        Statement {
+            nonce,
+            tls_key,
+            service_ca: Vec::new(),
+            deployment: NO_DEPLOYMENT.to_owned(),
+            epoch: 0,
+            policy_hash: NO_DEPLOYMENT.to_owned(),
+            platform: self.platform.kind(),
+            freshness: Freshness::CrashSafe,
+            time_source: self.platform.time_source(),
+            receipt_key: Vec::new(),
+            subject: inbox.to_subject(),
+        }
+    }
+
+    /// A flood of these cannot starve the attestations that orders and exports need.
+    pub(crate) async fn attest_for_anyone(
+        &self,
+        statement: &Statement,
+    ) -> Result<AttestResponse, Refusal> {
+        let busy =
+            |_| Refusal::new(Code::Unavailable, "platform", "too many attestations are waiting");
+        let _turn = self.attestations.try_acquire().map_err(busy)?;
+        self.attest(statement).await
+    }
+
+    pub(crate) async fn attest(&self, statement: &Statement) -> Result<AttestResponse, Refusal> {
+        let statement = statement.to_bytes();
+        let evidence = self.platform.attest(&binding(&statement)).await.map_err(Fault::from)?;
+        Ok(AttestResponse {
+            statement,
+            evidence: evidence.document,
+            certificates: evidence.certificates,
+            ..AttestResponse::default()
+        })
+    }
+}
+
+fn local(platform: &Arc<dyn Platform>, disk: &Arc<Embedded>, home: &Home) -> Arc<dyn Store> {
+    match &home.register {
+        Some(register) => Arc::new(Witnessed::on(platform, disk.clone(), register)),
+        None => disk.clone(),
+    }
+}
+
+fn clock_of(platform: &Arc<dyn Platform>, source: TimeSource) -> Arc<Clock> {
+    let platform = platform.clone();
+    Arc::new(Clock::new(source, move || platform.now()))
+}

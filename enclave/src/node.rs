@@ -1,0 +1,180 @@
+//! Starting from the store, committing, and starting from the store again when a commit fails.
+
+use std::sync::{Arc, PoisonError, RwLock};
+use std::time::Duration;
+
+use kcs_policies::Bundle;
+use kcs_proto::link::Boot;
+
+use crate::cluster::{self, Cluster};
+use crate::fault::Warnings;
+use crate::keyring::Keyring;
+use crate::keys::{Keychain, RootKeys};
+use crate::ledger::{Committer, Phase, Source};
+use crate::machine::Machine;
+use crate::meter::Meter;
+use crate::regime::Regime;
+use crate::state::Government;
+use crate::store::expect_home;
+use crate::{Enclave, Fault};
+
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
+
+pub(crate) struct Node {
+    pub(crate) enclave: Arc<Enclave>,
+    committer: Committer,
+}
+
+impl Node {
+    /// Nothing, if the ledger's home turns out to have changed. The disk then names the new one.
+    pub(crate) async fn start(bare: &Machine, boot: &Boot) -> Result<Option<Self>, Fault> {
+        let on_disk = Keyring::unseal(&*bare.platform, &boot.roots).await?;
+        let (platform, link) = (bare.platform.clone(), bare.link.clone());
+        let machine = Arc::new(Machine::new(platform, link, &on_disk.home)?);
+        machine.move_in(&on_disk).await?;
+        let (mut keyring, stored) = (on_disk, machine.store.roots().await?);
+        if machine.store.is_shared() {
+            let Some(latest) = latest_keyring(&machine, &stored, &keyring, &keyring.roots).await?
+            else {
+                return Ok(None);
+            };
+            keyring = latest;
+        }
+
+        let source = Source::new(machine.store.clone(), keyring.roots.clone())?;
+        let control = source.control(&stored).await?;
+        let policy = policy_of(control.government(), &keyring, &machine)?;
+        let committer = source.stored(machine.clock.clone(), control)?;
+        let regime = regime(&machine, &committer, policy, &mut keyring, None).await?;
+        let enclave = Enclave {
+            deployment: keyring.roots.deployment_id(regime.government.genesis_policy)?,
+            ledger: committer.ledger().clone(),
+            regime: RwLock::new(regime),
+            keyring: keyring.clone().into(),
+            cluster: Cluster::new(&machine, boot.address.clone())?,
+            meter: Meter::default(),
+            machine,
+        };
+        let mut node = Self { enclave: Arc::new(enclave), committer };
+        node.resume(&keyring).await?;
+        Ok(Some(node))
+    }
+
+    /// Commits until the ledger's home changes, and outlasts every fault that may pass.
+    pub(crate) async fn run(mut self) -> Result<(), Fault> {
+        let mut warnings = Warnings::default();
+        loop {
+            let outcome = match self.enclave.ledger.phase()? {
+                Phase::Closed => return Ok(()),
+                Phase::Running => {
+                    self.committer.idle().await;
+                    self.committer.commit().await
+                }
+                Phase::Halted => match self.recover().await {
+                    Ok(false) => return Ok(()),
+                    Ok(true) => Ok(()),
+                    Err(fault) => {
+                        self.committer.halt()?;
+                        tokio::time::sleep(RETRY_PAUSE).await;
+                        Err(fault)
+                    }
+                },
+            };
+            warnings.outlast(outcome)?;
+        }
+    }
+
+    /// Replaces the keys and the regime with what the store has. False if the home has changed.
+    async fn recover(&mut self) -> Result<bool, Fault> {
+        let enclave = self.enclave.clone();
+        let (machine, mut current) = (&enclave.machine, enclave.keyring.lock().await);
+        // An order whose commit failed may have left `current` ahead of the store.
+        let committed = Keyring::new(self.committer.roots().clone(), machine.home.clone());
+        let stored = machine.store.roots().await?;
+        let Some(mut keyring) =
+            latest_keyring(machine, &stored, &committed, &current.roots).await?
+        else {
+            return Ok(false);
+        };
+        let source = Source::new(machine.store.clone(), keyring.roots.clone())?;
+        let control = source.control(&stored).await?;
+        let policy = policy_of(control.government(), &keyring, machine)?;
+        self.committer.reload(&source, control)?;
+        let before = enclave.current_regime();
+        let regime = regime(machine, &self.committer, policy, &mut keyring, Some(&before)).await?;
+        *enclave.regime.write().unwrap_or_else(PoisonError::into_inner) = regime;
+        *current = keyring;
+        self.resume(&current).await.map(|()| true)
+    }
+
+    /// The first commit shuts out an older enclave, and shows that the store takes writes.
+    async fn resume(&mut self, keyring: &Keyring) -> Result<(), Fault> {
+        let Enclave { machine, ledger, .. } = &*self.enclave;
+        if machine.store.is_shared() {
+            machine.keep_only(keyring).await?;
+            self.committer.resume(Vec::new())?;
+        } else {
+            self.committer.resume(keyring.to_stored()?)?;
+            for log in ledger.log_ids().skip(1) {
+                ledger.take(log).await?;
+            }
+        }
+        self.committer.commit().await
+    }
+}
+
+/// Opens `stored`, which must come from `known`, and is `perhaps` an order of our own. If it names
+/// another home, it is put on the disk for the next start, and there is none.
+async fn latest_keyring(
+    machine: &Machine,
+    stored: &[u8],
+    known: &Keyring,
+    perhaps: &RootKeys,
+) -> Result<Option<Keyring>, Fault> {
+    let mut latest = match Keyring::unseal(&*machine.platform, stored).await {
+        Ok(latest) => latest,
+        // It is sealed to another node's chip.
+        Err(fault) => match Keyring::open(&known.roots.latest(), stored)
+            .or_else(|_| Keyring::open(&perhaps.latest(), stored))
+        {
+            Ok(latest) => latest,
+            Err(_) => cluster::enrol_again(machine).await?.ok_or(fault)?,
+        },
+    };
+    if !latest.roots.descend_from(&known.roots) {
+        return Err(Fault::Rewound);
+    } else if latest.home == known.home {
+        return Ok(Some(latest));
+    } else if machine.store.is_shared() {
+        latest.seal(&*machine.platform, &[]).await?;
+        machine.keep_only(&latest).await?;
+    }
+    Ok(None)
+}
+
+fn policy_of(
+    government: &Government,
+    keyring: &Keyring,
+    machine: &Machine,
+) -> Result<Arc<Bundle>, Fault> {
+    let policy = Bundle::parse(government.policy.clone())?;
+    expect_home(&keyring.home, &policy.ledger().anchor)?;
+    // Before anything reads the clock, which would believe a jump.
+    machine.clock.limit_jumps(policy.ledger().max_clock_jump_seconds);
+    Ok(Arc::new(policy))
+}
+
+/// The regime of the control log that was just loaded. It also seals the root key anew for it.
+async fn regime(
+    machine: &Machine,
+    committer: &Committer,
+    policy: Arc<Bundle>,
+    keyring: &mut Keyring,
+    before: Option<&Regime>,
+) -> Result<Arc<Regime>, Fault> {
+    let (ledger, platform) = (committer.ledger(), &machine.platform);
+    let keychain = Keychain::new(keyring.roots.clone(), ledger.secrets.clone(), platform.clone());
+    let regime = Regime::new(ledger.government()?, policy, keychain, &machine.clock, before)?;
+    keyring.seal(&**platform, &regime.charter.attestation.measurements).await?;
+    Ok(Arc::new(regime))
+}

@@ -1,0 +1,180 @@
+//! Connections to the database, through the host, with TLS that ends here.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::time::Duration;
+
+use kcs_formats::text::printable;
+use kcs_policies::DatabaseUrl;
+use kcs_proto::ledger::DatabaseHome;
+use kcs_proto::link::Dial;
+use kcs_proto::socket::Stream;
+use rustls::crypto::aws_lc_rs::default_provider;
+use rustls::pki_types::ServerName;
+use rustls::{ClientConfig, RootCertStore};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+use tokio_postgres::config::SslMode;
+use tokio_postgres::error::Severity;
+use tokio_postgres::types::{ToSql, Type};
+use tokio_postgres::{AsyncMessage, Client, Config, NoTls, Row};
+use tokio_rustls::TlsConnector;
+
+use crate::Fault;
+use crate::clock::{CertificateTime, Clock};
+use crate::link::Link;
+
+/// A server that takes longer is passed over for the next.
+const CONNECT_TIME: Duration = Duration::from_secs(3);
+/// A length of 8, and the code that asks for TLS.
+const SSL_REQUEST: [u8; 8] = [0, 0, 0, 8, 4, 210, 22, 47];
+/// Whatever the server's defaults are, a commit waits for the disk and the synchronous standbys.
+const SETTINGS: &str = "SET synchronous_commit = on; SET client_min_messages = warning; \
+    SET default_transaction_isolation = 'read committed'; SET lock_timeout = '5s'";
+
+pub(super) type Parameter<'a> = (&'a (dyn ToSql + Sync), Type);
+
+pub(super) struct Connector {
+    url: DatabaseUrl,
+    password: String,
+    tls: Option<TlsConnector>,
+    link: Link,
+    /// The server that last was the primary.
+    preferred: AtomicUsize,
+}
+
+impl Connector {
+    pub(super) fn new(home: &DatabaseHome, link: Link, clock: Arc<Clock>) -> Result<Self, Fault> {
+        let (url, _) = DatabaseUrl::parse(&home.url).map_err(|_| Fault::Unreadable("a URL"))?;
+        let mut roots = RootCertStore::empty();
+        home.ca.iter().try_for_each(|ca| roots.add(ca.clone().into())).map_err(Fault::internal)?;
+        let time = Arc::new(CertificateTime(clock));
+        let tls = ClientConfig::builder_with_details(Arc::new(default_provider()), time)
+            .with_protocol_versions(&[&rustls::version::TLS13])
+            .map_err(Fault::internal)?
+            .with_root_certificates(roots)
+            .with_no_client_auth();
+        let tls = url.tls.then(|| Arc::new(tls).into());
+        Ok(Self { url, password: home.password.clone(), tls, link, preferred: AtomicUsize::new(0) })
+    }
+
+    pub(super) fn has_tls(&self) -> bool {
+        self.tls.is_some()
+    }
+
+    /// Connects to the first server that is not a standby.
+    pub(super) async fn connect(&self, name: &str) -> Result<Connection, Fault> {
+        let servers: Vec<_> = self.url.servers.iter().zip(self.url.addresses()).collect();
+        let in_turn =
+            servers.iter().enumerate().cycle().skip(self.preferred.load(Ordering::Relaxed));
+        let mut causes = Vec::new();
+        for (index, ((host, _), address)) in in_turn.take(servers.len()) {
+            let dial = Dial { address: address.clone(), database_server: index.try_into().ok() };
+            match timeout(CONNECT_TIME, self.connect_to(dial, host, name)).await {
+                Ok(Ok(connection)) => {
+                    self.preferred.store(index, Ordering::Relaxed);
+                    return Ok(connection);
+                }
+                Ok(Err(Fault::Database(cause) | Fault::Host(cause))) => {
+                    causes.push(format!("{address}: {cause}"))
+                }
+                Ok(Err(fault)) => causes.push(format!("{address}: {fault}")),
+                Err(_) => causes.push(format!("{address}: no answer")),
+            }
+        }
+        Err(Fault::Database(causes.join("; ")))
+    }
+
+    async fn connect_to(&self, dial: Dial, host: &str, name: &str) -> Result<Connection, Fault> {
+        let mut stream = self.link.dial(dial).await?;
+        if let Some(tls) = &self.tls {
+            let secured = secure(stream, tls, host).await;
+            stream = secured.map_err(|cause| Fault::Database(format!("TLS failed: {cause}")))?;
+        }
+        let mut config = Config::new();
+        config.user(&self.url.user).password(&self.password).dbname(&self.url.name);
+        config.application_name(name).ssl_mode(SslMode::Disable);
+        let (client, mut driver) = config.connect_raw(stream, NoTls).await?;
+
+        let (warned, mut task) = (Arc::new(AtomicBool::new(false)), JoinSet::new());
+        let flag = warned.clone();
+        task.spawn(async move {
+            while let Some(Ok(message)) = poll_fn(|context| driver.poll_message(context)).await {
+                if let AsyncMessage::Notice(notice) = message
+                    && notice.parsed_severity() == Some(Severity::Warning)
+                {
+                    flag.store(true, Ordering::SeqCst);
+                }
+            }
+        });
+        let connection = Connection { client, warned, _driver: task };
+        connection.client.batch_execute(SETTINGS).await?;
+        // A warning at login, such as that of an old collation, says nothing of a commit.
+        connection.warned.store(false, Ordering::SeqCst);
+        match connection.value("SELECT pg_is_in_recovery()", &[]).await? {
+            false => Ok(connection),
+            true => Err(Fault::Database("it is a standby".to_owned())),
+        }
+    }
+}
+
+async fn secure(mut stream: Stream, tls: &TlsConnector, host: &str) -> std::io::Result<Stream> {
+    stream.write_all(&SSL_REQUEST).await?;
+    if stream.read_u8().await? != b'S' {
+        return Err(std::io::Error::other("the server does not offer it"));
+    }
+    let name = ServerName::try_from(host.to_owned()).map_err(std::io::Error::other)?;
+    Ok(Box::new(tls.connect(name, stream).await?))
+}
+
+/// Dropping it ends the session, and with that any open transaction.
+pub(super) struct Connection {
+    client: Client,
+    warned: Arc<AtomicBool>,
+    _driver: JoinSet<()>,
+}
+
+impl Connection {
+    pub(super) fn is_closed(&self) -> bool {
+        self.client.is_closed()
+    }
+
+    /// One round trip.
+    pub(super) async fn rows(&self, sql: &str, with: &[Parameter<'_>]) -> Result<Vec<Row>, Fault> {
+        let rows = self.client.query_typed(sql, with).await?;
+        self.expect_no_warning().map(|()| rows)
+    }
+
+    /// The one value that `sql` returns.
+    pub(super) async fn value<T>(&self, sql: &str, with: &[Parameter<'_>]) -> Result<T, Fault>
+    where
+        T: for<'a> tokio_postgres::types::FromSql<'a>,
+    {
+        let rows = self.rows(sql, with).await?;
+        Ok(rows.first().ok_or_else(|| Fault::Database("it sent no row".to_owned()))?.try_get(0)?)
+    }
+
+    pub(super) async fn execute(&self, statements: &str) -> Result<(), Fault> {
+        self.client.batch_execute(statements).await?;
+        self.expect_no_warning()
+    }
+
+    /// When the wait for a standby is cancelled, PostgreSQL reports success, and only warns that
+    /// the commit may be lost. The warning arrives before the result.
+    fn expect_no_warning(&self) -> Result<(), Fault> {
+        match self.warned.load(Ordering::SeqCst) {
+            true => Err(Fault::Database("it warned, so a standby may lack the commit".to_owned())),
+            false => Ok(()),
+        }
+    }
+}
+
+impl From<tokio_postgres::Error> for Fault {
+    fn from(cause: tokio_postgres::Error) -> Self {
+        let source = std::error::Error::source(&cause).map(|source| format!("{cause}: {source}"));
+        let message = cause.as_db_error().map(|error| error.message().to_owned()).or(source);
+        Self::Database(printable(&message.unwrap_or_else(|| cause.to_string()), 200))
+    }
+}

@@ -1,0 +1,242 @@
+//! Store and anchors in PostgreSQL, whose administrator is trusted never to put back an older state.
+
+mod connection;
+mod members;
+mod moving;
+mod queries;
+mod schema;
+
+pub(crate) use members::Member;
+
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use kcs_attestation::{Freshness, TimeSource};
+use kcs_proto::ledger::DatabaseHome;
+use kcs_proto::link::{Entry, ReadChunk, ReadEntries, ReadReply, ReadSecrets, Secret, Write};
+use tokio::sync::Mutex;
+use tokio_postgres::types::Type;
+
+use self::connection::{Connection, Connector};
+use super::{Anchors, Hold, Store};
+use crate::Fault;
+use crate::clock::Clock;
+use crate::link::Link;
+
+/// After this long a connection counts as cut.
+const ANSWER_TIME: Duration = Duration::from_secs(8);
+/// How long a host can hold back the database's time, or a commit, before that commit fails.
+const MAX_DELAY_SECONDS: u64 = 10;
+/// How far the database's clock may go back, as at a failover, before commits wait for it.
+const MAX_SETBACK_SECONDS: u64 = 30;
+const ANY_TIME: RangeInclusive<i64> = 0..=i64::MAX;
+
+pub(crate) struct Postgres {
+    connector: Arc<Connector>,
+    reservation: Vec<u8>,
+    gives_time: bool,
+    clock: Arc<Clock>,
+    /// Whether the writer is inside a transaction.
+    is_holding: AtomicBool,
+    // Each kind of work has its own, so that none waits behind a commit or a snapshot.
+    writer: Line,
+    reader: Line,
+    upkeep: Line,
+    heartbeat: Line,
+}
+
+/// A connection that is made when it is needed, and made anew after any failure.
+struct Line {
+    name: &'static str,
+    connection: Mutex<Option<Arc<Connection>>>,
+    /// It holds a view of one moment, which another connection would not have.
+    is_frozen: bool,
+}
+
+impl Postgres {
+    pub(crate) fn new(home: &DatabaseHome, link: Link, clock: Arc<Clock>) -> Result<Self, Fault> {
+        let connector = Arc::new(Connector::new(home, link, clock.clone())?);
+        Ok(Self::with(connector, home.reservation.clone(), home.gives_time, clock))
+    }
+
+    fn with(
+        connector: Arc<Connector>,
+        reservation: Vec<u8>,
+        gives_time: bool,
+        clock: Arc<Clock>,
+    ) -> Self {
+        let [writer, reader, upkeep, heartbeat] =
+            ["kcs writer", "kcs reader", "kcs upkeep", "kcs heartbeat"].map(|name| Line {
+                name,
+                connection: Mutex::default(),
+                is_frozen: false,
+            });
+        let is_holding = AtomicBool::new(false);
+        Self {
+            connector,
+            reservation,
+            gives_time,
+            clock,
+            is_holding,
+            writer,
+            reader,
+            upkeep,
+            heartbeat,
+        }
+    }
+
+    /// Deletes some of the replies that no retry can ask for. Returns whether there may be more.
+    pub(crate) async fn prune(&self) -> Result<bool, Fault> {
+        const AT_ONCE: i64 = 20_000;
+        let sql = "WITH gone AS (DELETE FROM kcs.replies WHERE ctid = ANY (ARRAY (
+            SELECT ctid FROM kcs.replies WHERE keep_until < $1 LIMIT $2 FOR UPDATE SKIP LOCKED
+        )) RETURNING 1) SELECT count(*) FROM gone";
+        // Another node's clock may be behind ours.
+        let before = self.clock.now().0.saturating_sub(MAX_SETBACK_SECONDS).cast_signed();
+        let prune = |it: Arc<Connection>| async move {
+            it.value::<i64>(sql, &[(&before, Type::INT8), (&AT_ONCE, Type::INT8)]).await
+        };
+        Ok(self.on(&self.upkeep, prune).await? == AT_ONCE)
+    }
+
+    /// Marks the database, so that a restart does not forget that it has lost commits.
+    pub(crate) async fn condemn(&self) -> Result<(), Fault> {
+        self.on(&self.upkeep, |it| async move { schema::set(&it, "rewound", &[]).await }).await
+    }
+
+    async fn on<T, F: Future<Output = Result<T, Fault>>>(
+        &self,
+        line: &Line,
+        work: impl FnOnce(Arc<Connection>) -> F,
+    ) -> Result<T, Fault> {
+        let connection = self.connection(line).await?;
+        let outcome = in_time(work(connection.clone())).await;
+        if outcome.as_ref().is_err_and(|fault| !matches!(fault, Fault::Superseded)) {
+            line.connection.lock().await.take_if(|current| Arc::ptr_eq(current, &connection));
+        }
+        outcome
+    }
+
+    async fn connection(&self, line: &Line) -> Result<Arc<Connection>, Fault> {
+        let mut current = line.connection.lock().await;
+        if let Some(connection) = current.as_ref().filter(|it| !it.is_closed()) {
+            return Ok(connection.clone());
+        } else if line.is_frozen {
+            return Err(Fault::Interrupted);
+        }
+        Ok(current.insert(Arc::new(self.open(line.name).await?)).clone())
+    }
+
+    async fn open(&self, name: &str) -> Result<Connection, Fault> {
+        let connection = self.connector.connect(name).await?;
+        in_time(async {
+            schema::migrate(&connection, false).await?;
+            schema::expect_holder(&connection, &self.reservation).await?;
+            self.clock.hear_database(connection.value("SELECT kcs.now()", &[]).await?);
+            Ok(())
+        })
+        .await?;
+        Ok(connection)
+    }
+
+    /// The times by the database's own clock at which `write` may take effect.
+    fn window(&self, write: &Write) -> RangeInclusive<i64> {
+        if self.clock.source() != TimeSource::Database || write.decided_at == 0 {
+            return ANY_TIME;
+        }
+        let earliest = write.time.saturating_sub(MAX_SETBACK_SECONDS);
+        earliest.cast_signed()..=write.decided_at.saturating_add(MAX_DELAY_SECONDS).cast_signed()
+    }
+}
+
+#[async_trait]
+impl Store for Postgres {
+    fn freshness(&self) -> Freshness {
+        if self.connector.has_tls() { Freshness::External } else { Freshness::CrashSafe }
+    }
+
+    fn is_shared(&self) -> bool {
+        true
+    }
+
+    async fn roots(&self) -> Result<Vec<u8>, Fault> {
+        let roots = self.on(&self.reader, |it| async move { schema::get(&it, "roots").await });
+        roots.await?.ok_or(Fault::KeyAltered)
+    }
+
+    async fn anchors(&self, logs: Option<&[u32]>) -> Result<Anchors, Fault> {
+        self.on(&self.reader, |it| async move { it.anchors(logs).await }).await
+    }
+
+    async fn look(&self, logs: Option<&[u32]>, hold: Hold) -> Result<Anchors, Fault> {
+        let lock = match hold {
+            Hold::Nothing => None,
+            Hold::Control => Some("BEGIN; SELECT FROM kcs.anchors WHERE log = 0 FOR UPDATE"),
+            Hold::All => Some("BEGIN; SELECT FROM kcs.anchors ORDER BY log FOR UPDATE"),
+        };
+        self.is_holding.store(lock.is_some(), Ordering::Relaxed);
+        let look = |it: Arc<Connection>| async move {
+            if let Some(lock) = lock {
+                it.execute(lock).await?;
+            }
+            it.anchors(logs).await
+        };
+        self.on(&self.writer, look).await
+    }
+
+    async fn let_go(&self) {
+        if self.is_holding.swap(false, Ordering::Relaxed) {
+            self.writer.connection.lock().await.take();
+        }
+    }
+
+    async fn commit(&self, write: Write) -> Result<(), Fault> {
+        let (window, is_holding) = (self.window(&write), self.is_holding.load(Ordering::Relaxed));
+        let commit = |it: Arc<Connection>| async move {
+            it.write(&write, window).await?;
+            // If the hold was lost with its connection, this warns, and the outcome counts as unknown.
+            if is_holding { it.execute("COMMIT").await } else { Ok(()) }
+        };
+        self.on(&self.writer, commit).await?;
+        self.is_holding.store(false, Ordering::Relaxed);
+        Ok(())
+    }
+
+    async fn import(&self, write: Write) -> Result<(), Fault> {
+        self.on(&self.upkeep, |it| async move { it.write(&write, ANY_TIME).await }).await
+    }
+
+    async fn entries(&self, after: ReadEntries) -> Result<Vec<Entry>, Fault> {
+        self.on(&self.reader, |it| async move { it.entries(after).await }).await
+    }
+
+    async fn secrets(&self, wanted: ReadSecrets) -> Result<Vec<Secret>, Fault> {
+        self.on(&self.reader, |it| async move { it.secrets(wanted).await }).await
+    }
+
+    async fn chunk(&self, address: ReadChunk) -> Result<Vec<u8>, Fault> {
+        self.on(&self.reader, |it| async move { it.chunk(address).await }).await
+    }
+
+    async fn reply(&self, address: ReadReply) -> Result<Vec<u8>, Fault> {
+        self.on(&self.reader, |it| async move { it.reply(address).await }).await
+    }
+
+    async fn frozen(&self) -> Result<Option<Arc<dyn Store>>, Fault> {
+        let connection = self.open("kcs export").await?;
+        let begin = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SELECT FROM kcs.anchors";
+        in_time(connection.execute(begin)).await?;
+        let (connector, clock) = (self.connector.clone(), self.clock.clone());
+        let mut view = Self::with(connector, self.reservation.clone(), self.gives_time, clock);
+        (view.reader.connection, view.reader.is_frozen) = (Some(Arc::new(connection)).into(), true);
+        Ok(Some(Arc::new(view)))
+    }
+}
+
+async fn in_time<T>(work: impl Future<Output = Result<T, Fault>>) -> Result<T, Fault> {
+    let late = |_| Fault::Database(format!("no answer in {} s", ANSWER_TIME.as_secs()));
+    tokio::time::timeout(ANSWER_TIME, work).await.map_err(late)?
+}
