@@ -191,6 +191,8 @@ impl Committer {
             }
             batch.dropped_secrets.iter().for_each(|address| _ = secrets.remove(address));
         }
+        // Whoever began to read under the old keys must not take the new anchors for damage.
+        lock(&ledger.journal.inner)?.era += u64::from(has_new_keys);
         if self.keys.roots.generation() > 1 {
             let is_new =
                 |id: &u32| has_new_keys || batch.logs.get(id).is_some_and(|it| it.taken.is_some());

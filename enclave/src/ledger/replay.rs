@@ -83,13 +83,17 @@ impl Source {
         LogReader::new(self.store.clone(), self.any.clone(), log)
     }
 
-    /// The log must end at its anchor, or one entry past it. Counting that entry is safe, and
-    /// dropping it is not, unless a TPM has vouched that the anchor is the latest.
+    /// The log must end at its anchor or, on a disk, one entry past it. Counting that entry is
+    /// safe, and dropping it is not, unless a TPM has vouched that the anchor is the latest.
     pub(super) async fn load<S: State>(&self, mut log: Log) -> Result<Loaded<S>, Fault> {
         let (mut replayed, reader) = self.replay::<S>(&log).await?;
         if self.store.freshness() != Freshness::TpmCounter
             && let Some(entry) = reader.unanchored().await?
         {
+            // Another node's commit, which a failover could still take away from under ours.
+            if self.store.is_shared() {
+                return Err(Fault::Altered { log: log.id, problem: "is ahead of its anchor" });
+            }
             let entry = open_entry(&self.latest, log.id, entry.stored)?;
             replayed.add(&entry)?;
             log.end.time = log.end.time.max(entry.header.time);

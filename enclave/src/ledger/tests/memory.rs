@@ -192,20 +192,34 @@ impl Store for Memory {
     }
 }
 
+#[derive(Default)]
 pub(super) struct Chip {
-    pub(super) value: Mutex<[u8; 32]>,
+    pub(super) value: [u8; 32],
+    /// An instance extended it after another had, and before it could know.
+    pub(super) saw_race: bool,
+}
+
+/// One instance's use of the chip.
+pub(super) struct Session {
+    pub(super) chip: Shared<Chip>,
     pub(super) luck: Shared<Luck>,
+    pub(super) last_read: Mutex<[u8; 32]>,
 }
 
 #[async_trait]
-impl Register for Chip {
+impl Register for Session {
     async fn step(&self, input: Option<[u8; 32]>) -> Result<[u8; 32], Fault> {
         step(&self.luck).await?;
-        if let Some(input) = input {
-            let value = &mut *self.value.lock().unwrap();
-            *value = Digest::of([*value, input].concat()).0;
-        }
-        let value = *self.value.lock().unwrap();
+        let value = {
+            let (chip, last_read) =
+                (&mut *self.chip.lock().unwrap(), &mut *self.last_read.lock().unwrap());
+            if let Some(input) = input {
+                chip.saw_race |= chip.value != *last_read;
+                chip.value = Digest::of([chip.value, input].concat()).0;
+            }
+            *last_read = chip.value;
+            chip.value
+        };
         step(&self.luck).await.map(|()| value)
     }
 }

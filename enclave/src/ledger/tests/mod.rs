@@ -29,7 +29,6 @@ fn no_crash_or_fork_releases_what_is_not_counted() {
         assert_eq!(seen.violation, None, "seed {seed}, {mode:?}");
         events.extend(seen.events);
     }
-    events.remove("a TPM race");
     let expected = [
         "a failover lost a commit",
         "a fork lost",

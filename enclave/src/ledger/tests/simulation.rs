@@ -16,7 +16,7 @@ use kcs_proto::ledger::{EntryHeader, Record, RegisterHome};
 use kcs_proto::v1::Receipt;
 use prost::Message;
 
-use super::memory::{Chip, Defect, Luck, Memory, Shared};
+use super::memory::{Chip, Defect, Luck, Memory, Session, Shared, pause};
 use super::node::{MAX_USES, NOW, Node, Vault, WALLETS, finish};
 use crate::Fault;
 use crate::keys::RootKeys;
@@ -46,6 +46,7 @@ pub(super) struct Observed {
     answers: BTreeMap<(usize, u8), (u64, u64)>,
     claims: BTreeMap<u8, usize>,
     is_frozen: bool,
+    failovers: u32,
     /// So that a test can tell that its runs met what they are meant to.
     pub(super) events: BTreeSet<&'static str>,
     pub(super) violation: Option<String>,
@@ -83,7 +84,7 @@ pub(super) struct World {
     luck: Shared<Luck>,
     /// The first is the one in use. Only on a TPM do enclaves start on the others.
     disks: Vec<Memory>,
-    chip: Arc<Chip>,
+    chip: Shared<Chip>,
     /// The register's value when each disk was copied.
     values: Vec<[u8; 32]>,
     vault: Vault,
@@ -113,10 +114,10 @@ impl World {
         let is_shared = mode == Mode::Database;
         let disk = Memory { server: Shared::default(), luck: luck.clone(), is_shared, defect };
         let vault = Vault::new(vec![Arc::new(RootKeys::for_tests())].into());
-        Node::found(Arc::new(disk.clone()), &vault);
-        disk.server().standby = None;
+        // Every ledger begins on a disk, and moves from there.
+        Node::found(Arc::new(Memory { is_shared: false, ..disk.clone() }), &vault);
         Self {
-            chip: Arc::new(Chip { value: [0; 32].into(), luck: luck.clone() }),
+            chip: Shared::default(),
             values: vec![[0; 32]],
             disks: vec![disk],
             time: Arc::new(NOW.into()),
@@ -195,7 +196,7 @@ impl World {
             slot.replace(Some(node.clone()));
             while !has_exited.get() {
                 judge(node.turn(&mut committer).await);
-                super::memory::pause().await;
+                pause().await;
             }
         }));
         self.processes.push(process);
@@ -206,16 +207,20 @@ impl World {
         if self.mode != Mode::Tpm {
             return Arc::new(memory.clone());
         } else if memory.defect == Some(Defect::RegisterLivesOnTheDisk) && disk > 0 {
-            *self.chip.value.lock().unwrap() = self.values[disk];
+            self.chip.lock().unwrap().value = self.values[disk];
         }
         let first_value = vec![0; 32];
         let home = RegisterHome { first_value, commits_per_day: 1 << 20, ..Default::default() };
-        Arc::new(Witnessed::new(Arc::new(memory.clone()), self.chip.clone(), &home))
+        let (chip, luck) = (self.chip.clone(), self.luck.clone());
+        let session = Arc::new(Session { chip, luck, last_read: Default::default() });
+        Arc::new(Witnessed::new(Arc::new(memory.clone()), session, &home))
     }
 
-    /// Ends the process at a fault that cannot pass. On a database that keeps its word there is none.
+    /// Ends the process at a fault that cannot pass. On a database that keeps its word there is
+    /// none, except that a commit which comes and goes during one reading looks like damage.
     fn judge(&self, process: &Process) -> impl Fn(Result<(), Fault>) + use<> {
         let (seen, has_exited, mode) = (self.seen.clone(), process.has_exited.clone(), self.mode);
+        let failovers = seen.borrow().failovers;
         move |outcome| {
             let (Err(fault), mut seen) = (outcome, seen.borrow_mut()) else { return };
             seen.events.insert(match fault {
@@ -224,7 +229,12 @@ impl World {
                 _ => "a node recovered",
             });
             if !fault.may_pass() {
-                seen.expect(mode != Mode::Database, &format!("a node stopped: {fault}"));
+                let is_excused =
+                    matches!(fault, Fault::Altered { .. }) && seen.failovers > failovers;
+                seen.expect(
+                    mode != Mode::Database || is_excused,
+                    &format!("a node stopped: {fault}"),
+                );
                 has_exited.set(true);
             }
         }
@@ -241,12 +251,14 @@ impl World {
                 let server = &mut *disk.server();
                 if let Some(standby) = server.standby.take() {
                     (server.contents, server.in_flight) = (standby, Vec::new());
-                    self.seen.borrow_mut().events.insert("a failover lost a commit");
+                    let mut seen = self.seen.borrow_mut();
+                    seen.failovers += 1;
+                    seen.events.insert("a failover lost a commit");
                 }
             }
             (_, 0) if self.disks.len() < 3 => {
                 self.disks.push(disk.copy());
-                self.values.push(*self.chip.value.lock().unwrap());
+                self.values.push(self.chip.lock().unwrap().value);
             }
             (Mode::Embedded, 1) if self.disks.len() > 1 && self.random.u8(..4) == 0 => {
                 self.processes.clear();
@@ -339,7 +351,15 @@ impl World {
             let (node, mut committer) =
                 finish(Node::start(self.store(disk), self.vault.clone(), self.time.clone()))?;
             for log in (1..=2).filter(|&log| !node.ledger.holds(log)) {
-                finish(node.ledger.take(log))?;
+                let commits = async {
+                    loop {
+                        committer.commit().await?;
+                        pause().await;
+                    }
+                };
+                finish(async {
+                    tokio::select! { biased; taken = node.ledger.take(log) => taken, failed = commits => failed }
+                })?;
             }
             finish(committer.commit()).map(|()| node)
         };
@@ -348,8 +368,8 @@ impl World {
         let mut seen = self.seen.borrow_mut();
         let node = match outcome {
             Ok(node) => node,
-            // Two instances on different disks that extend at once leave none that fits.
-            Err(Fault::StaleDisk) if disks > 1 => return seen.events.extend(["a TPM race"]),
+            // A TPM has no compare-and-swap, so a race ends in a halt.
+            Err(Fault::StaleDisk) if self.chip.lock().unwrap().saw_race => return,
             Err(fault) => return seen.expect(false, &format!("no node starts: {fault}")),
         };
         if !self.disks[0].server().contents.entries.keys().any(|key| (key.0, key.1) == (1, 1)) {
