@@ -31,7 +31,10 @@ fn main() -> Result<(), Box<dyn Error>> {
     tonic_prost_build::configure()
         .build_transport(false)
         .btree_map(".")
-        .skip_debug([".kcs.v1.ImportAgentKeyRequest", ".kcs.v1.Submission"])
+        .skip_debug(
+            ["HotRecord", "ImportAgentKeyRequest", "PutRecordRequest", "Submission"]
+                .map(|name| format!(".kcs.v1.{name}")),
+        )
         .compile_fds(api)?;
     Ok(())
 }

@@ -41,7 +41,7 @@ pub mod v1 {
         }
     }
 
-    opaque_debug!(ImportAgentKeyRequest, Submission);
+    opaque_debug!(HotRecord, ImportAgentKeyRequest, PutRecordRequest, Submission);
 }
 
 /// What the enclave asks of its host.

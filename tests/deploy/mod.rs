@@ -1,5 +1,7 @@
 //! Images, the production host and `kcs doctor`.
 
+#[path = "../abuse/mod.rs"]
+mod abuse;
 mod doctor;
 mod host;
 mod images;

@@ -1,0 +1,1 @@
+//! Floods, stalls and garbage get a refusal or back-pressure, and no crash.
