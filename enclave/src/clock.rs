@@ -19,7 +19,7 @@ pub(crate) struct Clock {
     /// How far the host's clock may run ahead of `started`'s count, or 0 for any distance.
     max_jump: AtomicU64,
     started: Instant,
-    /// When `started` was, going by the latest time that was anchored or confirmed.
+    /// When `started` was, going by the ledger at the start, or by the last order.
     started_at: AtomicU64,
 }
 
@@ -57,15 +57,20 @@ impl Clock {
 
     /// For a time that an anchor holds, or that the quorum has confirmed.
     pub(crate) fn advance_to(&self, time: UnixTime) {
-        let started_at = time.0.saturating_sub(self.started.elapsed().as_secs());
-        self.started_at.fetch_max(started_at, Ordering::AcqRel);
         self.raise(time);
+    }
+
+    /// From now on, jumps are measured from the latest time that was used.
+    pub(crate) fn believe_high_water(&self) {
+        let time = self.high_water.load(Ordering::Acquire);
+        let started_at = time.saturating_sub(self.started.elapsed().as_secs());
+        self.started_at.fetch_max(started_at, Ordering::AcqRel);
     }
 
     pub(crate) fn limit_jumps(&self, max_seconds: Option<u32>) {
         let max = max_seconds.filter(|_| self.source == TimeSource::HostClock).unwrap_or_default();
         if self.max_jump.load(Ordering::Acquire) == 0 {
-            self.advance_to(self.raise(UnixTime::default()));
+            self.believe_high_water();
         }
         self.max_jump.store(max.into(), Ordering::Release);
     }

@@ -45,6 +45,7 @@ impl Node {
         let control = source.control(&stored).await?;
         let policy = policy_of(control.government(), &keyring, &machine)?;
         let committer = source.stored(machine.clock.clone(), control)?;
+        machine.clock.believe_high_water();
         let regime = regime(&machine, &committer, policy, &mut keyring, None).await?;
         let enclave = Enclave {
             deployment: keyring.roots.deployment_id(regime.government.genesis_policy)?,
@@ -102,6 +103,10 @@ impl Node {
         self.committer.reload(&source, control)?;
         let before = enclave.current_regime();
         let regime = regime(machine, &self.committer, policy, &mut keyring, Some(&before)).await?;
+        // That may have been an order to confirm the time, through another node.
+        if regime.government.orders_carried_out() > before.government.orders_carried_out() {
+            machine.clock.believe_high_water();
+        }
         *enclave.regime.write().unwrap_or_else(PoisonError::into_inner) = regime;
         *current = keyring;
         self.resume(&current).await.map(|()| true)
@@ -138,7 +143,11 @@ async fn latest_keyring(
             .or_else(|_| Keyring::open(&perhaps.latest(), stored))
         {
             Ok(latest) => latest,
-            Err(_) => cluster::enrol_again(machine).await?.ok_or(fault)?,
+            // Anyone may have answered, so only a key that opens the store's own bytes counts.
+            Err(_) => {
+                let enrolled = cluster::enrol_again(machine).await?.ok_or(fault)?;
+                Keyring::open(&enrolled.roots.latest(), stored).map_err(|_| Fault::Interrupted)?
+            }
         },
     };
     if !latest.roots.descend_from(&known.roots) {

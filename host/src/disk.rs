@@ -5,6 +5,9 @@
 
 use std::path::PathBuf;
 
+use rustix::process::Signal;
+use tokio::signal::unix::{SignalKind, signal};
+
 use crate::Error;
 use crate::store::Store;
 
@@ -15,6 +18,8 @@ pub(crate) struct Disk {
 
 impl Disk {
     pub(crate) async fn open(path: PathBuf, may_create: bool) -> Result<Self, Error> {
+        // With a handler, a limit on the file's size is an error like a full disk, and not fatal.
+        let _ = signal(SignalKind::from_raw(Signal::XFSZ.as_raw()));
         let file = path.clone();
         match blocking(move || Store::open(&file, may_create)).await {
             Ok(store) => Ok(Self { path, store: Some(store) }),

@@ -121,3 +121,47 @@ fn decode(text: &str) -> Result<String, &'static str> {
     let decoded = percent_decode_str(text).decode_utf8().ok().filter(|it| !it.contains('\0'));
     decoded.map(Into::into).ok_or("a %-escape in the URL is not text")
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_spelling_gives_one_url_that_reads_back_the_same() {
+        for (text, normal, password) in [
+            ("postgresql://u@DB.example", "postgres://u@db.example:5432/u", None),
+            (
+                "postgres://u:p%40:@a:1,[::1]/d?sslmode=require",
+                "postgres://u@a:1,[::1]:5432/d",
+                Some("p@:"),
+            ),
+            (
+                " postgres://127.0.0.1/a%20b?user=x%2Fy&password=p&sslmode=disable\n",
+                "postgres://x%2Fy@127.0.0.1:5432/a%20b?sslmode=disable",
+                Some("p"),
+            ),
+        ] {
+            let (url, extras) = DatabaseUrl::parse(text).unwrap();
+            assert_eq!((url.to_string().as_str(), extras.password.as_deref()), (normal, password));
+            assert_eq!(DatabaseUrl::parse(normal).unwrap().0, url);
+        }
+    }
+
+    #[test]
+    fn a_url_that_could_be_read_as_weaker_is_refused() {
+        for (text, cause) in [
+            ("postgres://u@db.example/d?sslmode=disable", "loopback"),
+            ("postgres://u@127.0.0.1,10.0.0.1/d?sslmode=disable", "loopback"),
+            ("postgres://u@h/d?sslmode=prefer", "sslmode must be"),
+            ("postgres://u@h/d?options=-c%20synchronous_commit=off", "may set only"),
+            ("postgres://h/d", "no user"),
+            ("postgres://u@h:0/d", "must be postgres://"),
+            ("postgres://u@/d", "must be postgres://"),
+            ("mysql://u@h/d", "must be postgres://"),
+            ("postgres://u%00@h/d", "not text"),
+            ("postgres://u@a,b,c,d,e,f,g,h,i/d", "at most 8"),
+        ] {
+            assert!(DatabaseUrl::parse(text).err().unwrap().contains(cause), "{text}");
+        }
+    }
+}

@@ -81,11 +81,18 @@ pub(crate) fn read(reader: &mut Reader<'_>) -> Result<LedgerSettings, Error> {
         }
     };
     let LedgerFile { shards, audit_retention_days: days, max_clock_jump_seconds: jump, .. } = &file;
+    // The time is anchored four times in each such span, which may take half of a TPM's writes.
+    let shortest_jump = match anchor {
+        Anchor::TpmCounter { commits_per_day } => {
+            (8 * 86_400_u32).div_ceil(commits_per_day).max(60)
+        }
+        _ => 60,
+    };
     Ok(LedgerSettings {
         anchor,
         shards: number("shards", shards, 1..=4096)?.unwrap_or(LedgerSettings::default().shards),
         audit_retention_days: number("audit_retention_days", days, 1..=36_500)?,
-        max_clock_jump_seconds: number("max_clock_jump_seconds", jump, 60..=31_536_000)?,
+        max_clock_jump_seconds: number("max_clock_jump_seconds", jump, shortest_jump..=31_536_000)?,
     })
 }
 
@@ -149,4 +156,53 @@ enum Time {
     #[default]
     Database,
     Platform,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Bundle;
+
+    fn parse(text: &str) -> Result<LedgerSettings, String> {
+        let mut files = crate::development();
+        files.insert("ledger.toml".into(), text.into());
+        if text.contains("'ca.pem'") {
+            files.insert("ca.pem".into(), include_str!("../tests/data/ca.pem").into());
+        }
+        Bundle::parse(files).map(|it| it.ledger().clone()).map_err(|it| it.to_string())
+    }
+
+    #[test]
+    fn a_database_gives_the_time_and_admits_no_node_unless_told_otherwise() {
+        let settings = parse("[postgres]\nurl = 'postgres://u@db.example/d'\nca = 'ca.pem'");
+        let Anchor::Postgres(database) = settings.unwrap().anchor else { panic!() };
+        assert_eq!(
+            (database.ca.len(), database.gives_time, database.admit_nodes),
+            (1, true, false)
+        );
+        assert_eq!(parse(""), Ok(LedgerSettings::default()));
+    }
+
+    #[test]
+    fn each_fault_is_refused_by_its_cause() {
+        let postgres =
+            |url: &str, rest: &str| format!("[postgres]\nurl = 'postgres://{url}'\n{rest}");
+        for (text, cause) in [
+            ("shards = 0".to_owned(), ":1: shards must be from 1 to 4096"),
+            ("audit_retention_days = -1".to_owned(), "must be from 1 to 36500"),
+            ("max_clock_jump_seconds = 59".to_owned(), "must be from 60"),
+            ("max_clock_jump_seconds = 600\n[tpm_counter]".to_owned(), "must be from 2560"),
+            ("tpm_counter.commits_per_day = 1".to_owned(), "must be from 100"),
+            ("anchor = 'tpm'".to_owned(), "unknown field `anchor`"),
+            (postgres("u:secret@h/d", "ca = 'ca.pem'"), ":2: a bundle is not secret"),
+            (postgres("u@h/d?sslrootcert=x", ""), "not in sslrootcert"),
+            (postgres("u@h/d", ""), "`ca` must name"),
+            (postgres("u@h/d", "ca = 'other.pem'"), ":3: the bundle has no such file"),
+            (postgres("u@localhost?sslmode=disable", "ca = 'ca.pem'"), "has no effect"),
+            (postgres("u@localhost?sslmode=disable", "[tpm_counter]"), "keep one of"),
+        ] {
+            let error = parse(&text).unwrap_err();
+            assert!(error.contains(cause) && !error.contains("u:secret"), "{error}");
+        }
+    }
 }

@@ -2,16 +2,20 @@
 
 mod site;
 
+mod anchors;
 mod audit;
 mod docs;
 mod emergency;
 mod following;
 mod forgeries;
+mod joining;
 mod keys;
 mod orders;
 mod receipts;
 mod recovery;
+mod retention;
 mod rotation;
 mod running;
 mod story;
+mod time;
 mod upgrade;

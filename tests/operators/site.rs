@@ -193,14 +193,39 @@ pub(super) fn edit_order(file: &mut Value, edit: impl FnOnce(&mut Value)) {
 
 /// Raises the revision of a plain `kcs dev`, by its own operator.
 pub(super) fn revise_alone(dev: &Dev, edit: impl FnOnce(&mut Charter)) -> Value {
+    sign_revision(dev, &[], edit);
+    dev.kcs("policy apply order").exits(0)
+}
+
+/// Submits the next revision of a plain `kcs dev`, with these files replaced or added.
+pub(super) fn revise_files(dev: &Dev, files: &[(&str, &str)], options: &str) -> Ran {
+    sign_revision(dev, files, |_| {});
+    dev.kcs(&format!("policy apply order {options}"))
+}
+
+/// A file with no text is removed.
+fn sign_revision(dev: &Dev, files: &[(&str, &str)], edit: impl FnOnce(&mut Charter)) {
     let _ = (fs::remove_dir_all(dev.path("policy")), fs::remove_file(dev.path("order")));
     dev.kcs("policy show --out policy").exits(0);
+    for (name, text) in files.iter().map(|(name, text)| (format!("policy/{name}"), text)) {
+        match text.is_empty() {
+            true => fs::remove_file(dev.path(&name)).unwrap(),
+            false => dev.write(&name, text),
+        }
+    }
     let mut charter = charter(dev, "policy");
     charter.revision += 1;
     edit(&mut charter);
     dev.write("policy/operators.toml", toml::to_string(&charter).unwrap());
     dev.kcs("policy sign policy --key state/operator.key --out order").exits(0);
-    dev.kcs("policy apply order").exits(0)
+}
+
+/// Has the operator of a plain `kcs dev` propose, sign and submit an order.
+pub(super) fn order_alone(dev: &Dev, what: &str) -> Ran {
+    let _ = fs::remove_file(dev.path("order"));
+    dev.kcs(&format!("operator propose {what} --out order")).exits(0);
+    dev.kcs("operator sign order --key state/operator.key").exits(0);
+    dev.kcs("operator submit order")
 }
 
 /// Begins an epoch in a plain `kcs dev`, by approving a measurement and retiring it.

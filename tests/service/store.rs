@@ -5,6 +5,7 @@ use std::fs;
 use std::time::Duration;
 
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
+use rustix::process::{Resource, Rlimit, prlimit};
 use tokio::task::JoinSet;
 
 use super::harness::{Service, done, uses};
@@ -100,6 +101,29 @@ fn an_old_anchor_or_an_old_log_stops_the_enclave() {
     assert_caught(&mut dev, &rows, |rows| rows.anchors.clone_from(&old.anchors));
     assert_caught(&mut dev, &rows, |rows| rows.entries.clone_from(&old.entries));
     assert_recovers(&mut dev, &rows);
+}
+
+#[test]
+fn a_disk_that_fails_in_mid_write_releases_nothing_and_the_service_resumes_by_itself() {
+    let dev = Dev::start(&[]);
+    dev.issue_mandate("mandate", uses(1));
+    let (config, enclave) = (fs::read(dev.path("state/client.toml")).unwrap(), dev.enclave_pid());
+    let limit = |current| {
+        let limit = Rlimit { current, maximum: None };
+        prlimit(Some(dev.host_pid()), Resource::Fsize, limit).unwrap()
+    };
+    let mut impatient = dev.config();
+    impatient.timeout_seconds = 2;
+    dev.write("state/client.toml", toml::to_string(&impatient).unwrap());
+
+    // The file's header can still be written, and its pages cannot.
+    limit(Some(8 << 10));
+    assert_eq!(dev.buy("mandate", 1).exits(1)["error"]["code"], "UNAVAILABLE");
+    limit(None);
+    dev.write("state/client.toml", config);
+    dev.buy("mandate", 1).exits(0);
+    dev.buy("mandate", 1).refused("LIMIT_EXCEEDED", "max_uses");
+    assert_eq!(dev.enclave_pid(), enclave);
 }
 
 #[test]

@@ -48,6 +48,8 @@ pub(crate) async fn enrol_again(machine: &Machine) -> Result<Option<Keyring>, Fa
 
 /// The running node's side.
 pub(crate) async fn admit(enclave: &Enclave, proof: &str) -> Result<EnrolResponse, Refusal> {
+    // A halted node refuses at once, since the one that asks may be itself.
+    enclave.ledger.settle().await?;
     let regime = enclave.current_regime();
     if !matches!(&regime.policy.ledger().anchor, Anchor::Postgres(it) if it.admit_nodes) {
         return Err(rejected("admit_nodes", "the policy admits no node without a handover"));
@@ -125,6 +127,6 @@ impl ServerCertVerifier for Anyone {
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        vec![SignatureScheme::ECDSA_NISTP256_SHA256]
+        default_provider().signature_verification_algorithms.supported_schemes()
     }
 }

@@ -52,10 +52,10 @@ impl Committer {
         if outcome.is_err() {
             self.ledger.abandon(batch, lost)?;
             self.to_rewrap.retain(|&(log, _)| log == CONTROL_LOG || self.ledger.holds(log));
-            self.ledger.store.let_go().await;
         } else {
             batch.barriers.into_iter().for_each(|barrier| _ = barrier.send(()));
         }
+        self.ledger.store.let_go().await;
         self.ledger.keys_to_rewrap.store(self.to_rewrap.len(), Ordering::Relaxed);
         match outcome {
             Err(Fault::Superseded) if self.ledger.store.is_shared() => Err(Fault::Interrupted),

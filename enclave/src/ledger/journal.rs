@@ -114,7 +114,7 @@ impl Batch {
 
     /// Whether it holds more than refusals and snapshots, which can wait for the next commit.
     pub(super) fn is_urgent(&self) -> bool {
-        self.decided_at.is_some() || self.takes_a_log()
+        self.decided_at.is_some() || self.takes_a_log() || self.bytes > MAX_WAITING_BYTES / 2
     }
 
     pub(super) fn takes_a_log(&self) -> bool {

@@ -35,8 +35,16 @@ impl Source {
 }
 
 impl Ledger {
-    pub(crate) async fn moment(&self, roots: Arc<RootKeys>) -> Result<Moment, Fault> {
-        let export = self.exports.clone().read_owned().await;
+    /// Waits for the snapshot that is being built, and keeps anything from being deleted.
+    pub(crate) async fn pause_upkeep(&self) -> OwnedRwLockReadGuard<()> {
+        self.exports.clone().read_owned().await
+    }
+
+    pub(crate) async fn moment(
+        &self,
+        roots: Arc<RootKeys>,
+        export: OwnedRwLockReadGuard<()>,
+    ) -> Result<Moment, Fault> {
         self.settle().await?;
         if let Some(store) = self.store.frozen().await? {
             let moment = Source::new(store, roots)?.whole().await?;
@@ -66,10 +74,11 @@ impl Moment {
         self.logs.iter().map(|log| self.source.reader(log)).collect()
     }
 
-    /// The snapshots that stand in for deleted entries, or `all`.
-    pub(crate) fn snapshots(&self, all: bool) -> Vec<Chunks> {
+    /// The snapshots that stand in for deleted entries, or those that only save time.
+    pub(crate) fn snapshots(&self, needed: bool) -> Vec<Chunks> {
         let chunks = |log: &Log| {
-            let snapshot = log.end.snapshot.as_ref().filter(|_| all || log.end.base.is_some())?;
+            let snapshot =
+                log.end.snapshot.as_ref().filter(|_| log.end.base.is_some() == needed)?;
             Some(Chunks::new(&self.source, log.id, snapshot))
         };
         self.logs.iter().filter_map(chunks).collect()

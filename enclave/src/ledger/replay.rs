@@ -9,7 +9,7 @@ use kcs_proto::ledger::{Record, Runs, record};
 use kcs_proto::link::ReadSecrets;
 
 use super::log::{Log, OpenEntry, open_entry};
-use super::{LOG_CIPHER, LogReader, runs, snapshots};
+use super::{CONTROL_LOG, LOG_CIPHER, LogReader, runs, snapshots};
 use crate::Fault;
 use crate::keys::{Cipher, RootKeys};
 use crate::state::{Control, Inapplicable, Shard, Wallet};
@@ -87,19 +87,32 @@ impl Source {
     /// safe, and dropping it is not, unless a TPM has vouched that the anchor is the latest.
     pub(super) async fn load<S: State>(&self, mut log: Log) -> Result<Loaded<S>, Fault> {
         let (mut replayed, reader) = self.replay::<S>(&log).await?;
-        if self.store.freshness() != Freshness::TpmCounter
+        if self.store.is_shared() {
+            self.expect_nothing_stranded(&log, reader).await?;
+        } else if self.store.freshness() != Freshness::TpmCounter
             && let Some(entry) = reader.unanchored().await?
         {
-            // Another node's commit, which a failover could still take away from under ours.
-            if self.store.is_shared() {
-                return Err(Fault::Altered { log: log.id, problem: "is ahead of its anchor" });
-            }
             let entry = open_entry(&self.latest, log.id, entry.stored)?;
             replayed.add(&entry)?;
             log.end.time = log.end.time.max(entry.header.time);
             log.step(entry.stored.hash, entry.records.len());
         }
         Ok(Loaded { secrets: self.secrets(replayed.state.secrets()).await?, log, replayed })
+    }
+
+    /// Entries past the anchor are another node's commits, unless the anchor was put back. They are
+    /// never taken over, since a failover could still remove them from under ours.
+    async fn expect_nothing_stranded(&self, log: &Log, reader: LogReader) -> Result<(), Fault> {
+        match reader.unanchored().await {
+            Ok(None) => return Ok(()),
+            Err(fault) if fault.may_pass() => return Err(fault),
+            Ok(Some(_)) | Err(_) => {}
+        }
+        if self.store.anchors(Some(&[log.id])).await?.get(&log.id) == Some(&log.stored) {
+            return Err(Fault::Altered { log: log.id, problem: "is ahead of its anchor" });
+        }
+        // The control log may never stand still, and the first commit catches up with it.
+        if log.id == CONTROL_LOG { Ok(()) } else { Err(Fault::Interrupted) }
     }
 
     /// The state at the anchor, and a reader that has reached it. While no entry is deleted, a

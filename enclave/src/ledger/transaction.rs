@@ -24,7 +24,11 @@ impl Ledger {
 
     /// Spares a node the work on a call that it will send on.
     pub(crate) fn expect_here(&self, id: WalletId) -> Result<(), Refusal> {
-        if self.store.is_shared() { self.visit(self.log_of(id)).map(drop) } else { Ok(()) }
+        if self.store.is_shared() { self.expect_held(self.log_of(id)) } else { Ok(()) }
+    }
+
+    pub(crate) fn expect_held(&self, log: u32) -> Result<(), Refusal> {
+        self.visit(log).map(drop)
     }
 
     pub(crate) fn begin<'a>(

@@ -37,7 +37,7 @@ pub(crate) async fn backup(
             add(Kind::Entry(part(entry.stored))).await?;
         }
     }
-    for mut snapshot in moment.snapshots(false) {
+    for mut snapshot in moment.snapshots(true) {
         while let Some((chunk, _)) = snapshot.next().await? {
             add(Kind::Chunk(part(chunk))).await?;
         }
@@ -95,10 +95,11 @@ pub(crate) async fn audit(
 
 /// The regime and the ledger as they both were at one commit.
 async fn moment(enclave: &Enclave) -> Result<(Arc<Regime>, Moment), Refusal> {
+    let paused = enclave.ledger.pause_upkeep().await;
     enclave.settled_regime().await?;
     let _no_orders = enclave.keyring.lock().await;
     let regime = enclave.current_regime();
-    let moment = enclave.ledger.moment(regime.keychain.roots.clone()).await;
+    let moment = enclave.ledger.moment(regime.keychain.roots.clone(), paused).await;
     // This fails if another node's order fell in between.
     enclave.ledger.settle().await?;
     Ok((regime, moment?))

@@ -82,6 +82,7 @@ pub(crate) async fn submit(
             let reading = enclave.machine.clock.reading();
             order.expect_current(reading)?;
             enclave.machine.clock.advance_to(reading);
+            enclave.machine.clock.believe_high_water();
         }
         Action::Genesis { .. } | Action::Restore { .. } | Action::Handover { .. } => {
             return Err(rejected(

@@ -29,6 +29,8 @@ use crate::store::postgres::Member;
 
 /// One for each certificate of the caller, in base64url.
 const CALLER: &str = "kcs-caller";
+/// The log that the call needs.
+const SHARD: &str = "kcs-log";
 /// How long a call waits for its shard to have a holder. It outlasts a takeover.
 const PATIENCE: Duration = Duration::from_secs(6);
 const PAUSE: Duration = Duration::from_millis(25);
@@ -76,6 +78,8 @@ impl<S: Local> Forwarding<S> {
             if gate.caller(&caller).is_err() {
                 self.enclave.settled_regime().await?;
             }
+            let log = request.headers().get(SHARD).and_then(|it| it.to_str().ok()?.parse().ok());
+            log.map_or(Ok(()), |log| self.enclave.ledger.expect_held(log))?;
             request.extensions_mut().insert(caller);
             return Ok(self.try_here(request).await?.0);
         }
@@ -89,11 +93,16 @@ impl<S: Local> Forwarding<S> {
         })?;
         let (body, deadline): (Bytes, _) = (body.to_bytes(), Instant::now() + PATIENCE);
         let again = || Request::from_parts(parts.clone(), Body::new(Full::new(body.clone())));
+        let (mut response, missed) = self.try_here(again()).await?;
+        let Some(log) = missed else { return Ok(response) };
+        // Each try counts against the tenant's rate, so none is made where it cannot succeed.
         loop {
-            let (mut response, missed) = self.try_here(again()).await?;
-            let Some(log) = missed else { return Ok(response) };
-            if let Some(holder) = cluster.holder(log) {
-                response = self.send_on(cluster, &holder, &peer, again()).await?;
+            if self.enclave.ledger.holds(log) {
+                response = self.try_here(again()).await?.0;
+            } else if let Some(holder) = cluster.holder(log) {
+                let mut request = again();
+                request.headers_mut().insert(SHARD, log.into());
+                response = self.send_on(cluster, &holder, &peer, request).await?;
             }
             if !is_elsewhere(&response) || Instant::now() > deadline {
                 return Ok(response);

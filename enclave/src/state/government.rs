@@ -105,6 +105,10 @@ impl Government {
         })
     }
 
+    pub(crate) fn orders_carried_out(&self) -> usize {
+        self.carried_out.len()
+    }
+
     pub(crate) fn has_carried_out(&self, signed: &SignedOrder) -> bool {
         self.carried_out.contains(&Digest::of(&signed.order))
     }

@@ -6,7 +6,7 @@
 use kcs_attestation::Freshness;
 use kcs_formats::Refusal;
 use kcs_governance::rejected;
-use kcs_policies::{Anchor, Database};
+use kcs_policies::{Anchor, Database, DatabaseUrl};
 use kcs_proto::ledger::{DatabaseHome, Home, RegisterHome};
 
 use super::postgres::Postgres;
@@ -61,7 +61,14 @@ impl Move {
                 if !password.is_empty() {
                     next.password = password;
                 }
-                if current.as_ref() != Some(&next) {
+                if current
+                    .as_ref()
+                    .is_some_and(|it| it.password == next.password && distrusts(it, wanted))
+                {
+                    let message = "a policy that drops a server, a CA or sslmode=disable needs a new \
+                                   password, since an old disk would still give this one away";
+                    return Err(rejected("database", message));
+                } else if current.as_ref() != Some(&next) {
                     try_database(machine, wanted, &next).await?;
                 }
                 needs_epoch = current.is_none() || freshness_of(to) > machine.store.freshness();
@@ -97,12 +104,20 @@ async fn try_database(
     tried.map_err(|fault| rejected("database", fault.to_string()))
 }
 
+/// Whether `old` would talk to someone whom `new` does not trust.
+fn distrusts(old: &DatabaseHome, new: &Database) -> bool {
+    let is_kept = |host: &String| new.url.servers.iter().any(|(kept, _)| kept == host);
+    let keeps_servers = DatabaseUrl::parse(&old.url).is_ok_and(|(url, _)| {
+        url.tls == new.url.tls && url.servers.iter().all(|(host, _)| is_kept(host))
+    });
+    !keeps_servers || old.ca.iter().any(|ca| !new.ca.iter().any(|kept| **kept == **ca))
+}
+
 fn new_register(machine: &Machine, commits_per_day: u32) -> Result<RegisterHome, Refusal> {
     let registers = machine.platform.registers();
     let registers = registers.ok_or_else(|| rejected("anchor", "[tpm_counter] needs a TPM"))?;
     let secret = random::<32>()?;
     let (index, value) = registers.create(&secret).map_err(Fault::from)?;
-    tracing::info!("the ledger's anchor is the TPM's NV index {index:#010x}");
     Ok(RegisterHome { index, secret: secret.into(), first_value: value.into(), commits_per_day })
 }
 

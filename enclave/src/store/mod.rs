@@ -46,13 +46,13 @@ pub(crate) trait Store: Send + Sync {
     /// The anchors of `logs`, or all.
     async fn anchors(&self, logs: Option<&[u32]>) -> Result<Anchors, Fault>;
 
-    /// Like [`Store::anchors`], for the committer. Other writers wait for what it holds until the
-    /// next commit, which spares retries. Safety rests on the swap alone.
+    /// Like [`Store::anchors`], from the very server that the next commit will go to. Other writers
+    /// wait for what it holds until then, which only spares retries.
     async fn look(&self, logs: Option<&[u32]>, _: Hold) -> Result<Anchors, Fault> {
         self.anchors(logs).await
     }
 
-    /// Ends a hold that no commit follows.
+    /// Ends a look that no commit has followed.
     async fn let_go(&self) {}
 
     /// Makes all of `write` durable, or with [`Fault::Superseded`] none of it, because an anchor is

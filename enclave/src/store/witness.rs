@@ -57,6 +57,7 @@ impl Witnessed {
         disk: Arc<dyn Store>,
         home: &RegisterHome,
     ) -> Self {
+        tracing::info!("the ledger's anchor is the TPM's NV index {:#010x}", home.index);
         Self::new(disk, Arc::new(InPlatform(platform.clone(), home.clone())), home)
     }
 

@@ -73,6 +73,7 @@ fn verify(path: &Path, options: &Options) -> Result<Output, Failure> {
     let statement = verified.attested.statement();
     Ok(Output::fields(json!({
         "records": verified.records,
+        "deleted_through": verified.deleted_through,
         "tenant": verified.tenant,
         "time": verified.time,
         "deployment": statement.deployment,

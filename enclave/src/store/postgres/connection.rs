@@ -2,7 +2,7 @@
 
 use std::future::poll_fn;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use kcs_formats::text::printable;
@@ -22,6 +22,7 @@ use tokio_postgres::types::{ToSql, Type};
 use tokio_postgres::{AsyncMessage, Client, Config, NoTls, Row};
 use tokio_rustls::TlsConnector;
 
+use super::schema;
 use crate::Fault;
 use crate::clock::{CertificateTime, Clock};
 use crate::link::Link;
@@ -64,15 +65,29 @@ impl Connector {
         self.tls.is_some()
     }
 
-    /// Connects to the first server that is not a standby.
-    pub(super) async fn connect(&self, name: &str) -> Result<Connection, Fault> {
+    /// Connects to the first server that is not a standby. Given a `reservation`, it must hold that
+    /// ledger, and prove that it is the primary.
+    pub(super) async fn connect(
+        &self,
+        name: &str,
+        reservation: Option<&[u8]>,
+    ) -> Result<Connection, Fault> {
         let servers: Vec<_> = self.url.servers.iter().zip(self.url.addresses()).collect();
         let in_turn =
             servers.iter().enumerate().cycle().skip(self.preferred.load(Ordering::Relaxed));
         let mut causes = Vec::new();
         for (index, ((host, _), address)) in in_turn.take(servers.len()) {
             let dial = Dial { address: address.clone(), database_server: index.try_into().ok() };
-            match timeout(CONNECT_TIME, self.connect_to(dial, host, name)).await {
+            let attempt = async {
+                let connection = self.connect_to(dial, host, name).await?;
+                if let Some(reservation) = reservation {
+                    schema::migrate(&connection, false).await?;
+                    schema::expect_holder(&connection, reservation).await?;
+                    connection.expect_primary().await?;
+                }
+                Ok(connection)
+            };
+            match timeout(CONNECT_TIME, attempt).await {
                 Ok(Ok(connection)) => {
                     self.preferred.store(index, Ordering::Relaxed);
                     return Ok(connection);
@@ -80,7 +95,7 @@ impl Connector {
                 Ok(Err(Fault::Database(cause) | Fault::Host(cause))) => {
                     causes.push(format!("{address}: {cause}"))
                 }
-                Ok(Err(fault)) => causes.push(format!("{address}: {fault}")),
+                Ok(Err(fault)) => return Err(fault),
                 Err(_) => causes.push(format!("{address}: no answer")),
             }
         }
@@ -109,14 +124,16 @@ impl Connector {
                 }
             }
         });
-        let connection = Connection { client, warned, _driver: task };
+        let proven_at = AtomicI64::new(0);
+        let mut connection = Connection { client, server: 0, proven_at, warned, _driver: task };
         connection.client.batch_execute(SETTINGS).await?;
         // A warning at login, such as that of an old collation, says nothing of a commit.
         connection.warned.store(false, Ordering::SeqCst);
-        match connection.value("SELECT pg_is_in_recovery()", &[]).await? {
-            false => Ok(connection),
-            true => Err(Fault::Database("it is a standby".to_owned())),
-        }
+        let started = "SELECT CASE WHEN NOT pg_is_in_recovery()
+            THEN (1e6 * extract(epoch FROM pg_postmaster_start_time()))::bigint END";
+        let started: Option<i64> = connection.value(started, &[]).await?;
+        connection.server = started.ok_or_else(|| Fault::Database("it is a standby".to_owned()))?;
+        Ok(connection)
     }
 }
 
@@ -132,6 +149,10 @@ async fn secure(mut stream: Stream, tls: &TlsConnector, host: &str) -> std::io::
 /// Dropping it ends the session, and with that any open transaction.
 pub(super) struct Connection {
     client: Client,
+    /// When its server started, which tells that server from the others.
+    pub(super) server: i64,
+    /// By that server's clock.
+    proven_at: AtomicI64,
     warned: Arc<AtomicBool>,
     _driver: JoinSet<()>,
 }
@@ -139,6 +160,21 @@ pub(super) struct Connection {
 impl Connection {
     pub(super) fn is_closed(&self) -> bool {
         self.client.is_closed()
+    }
+
+    /// A primary that has been replaced still answers reads, and the host chooses where we connect.
+    /// But it has no standby left to acknowledge a write, so this makes one, at most once a second.
+    /// Returns the server's time.
+    pub(super) async fn expect_primary(&self) -> Result<i64, Fault> {
+        let proven_at = self.proven_at.load(Ordering::Relaxed);
+        let now = self.value("SELECT kcs.pulse($1)", &[(&proven_at, Type::INT8)]).await?;
+        self.proven_at.store(now, Ordering::Relaxed);
+        Ok(now)
+    }
+
+    /// Waits until the standbys have all that this connection has read.
+    pub(super) async fn replicate(&self) -> Result<(), Fault> {
+        self.execute("SELECT kcs.pulse(0)").await
     }
 
     /// One round trip.

@@ -32,6 +32,20 @@ CREATE UNLOGGED TABLE kcs.nodes (
 CREATE FUNCTION kcs.now() RETURNS bigint LANGUAGE sql
 AS 'SELECT floor(extract(epoch FROM clock_timestamp()))::bigint';
 
+-- Writes, and so waits for the standbys, unless the caller has had that within this second. A few
+-- rows keep nodes from queueing, and bound the sessions that a missing standby can leave waiting.
+CREATE TABLE kcs.pulses (slot integer PRIMARY KEY, at bigint NOT NULL);
+CREATE FUNCTION kcs.pulse(last bigint) RETURNS bigint LANGUAGE plpgsql AS $$
+DECLARE
+    this bigint := kcs.now();
+BEGIN
+    IF this <> last THEN
+        INSERT INTO kcs.pulses VALUES (pg_backend_pid() % 8, this)
+        ON CONFLICT (slot) DO UPDATE SET at = this;
+    END IF;
+    RETURN this;
+END $$;
+
 -- One commit. Unless it returns `done`, it has changed nothing.
 CREATE FUNCTION kcs.write(
     not_before bigint, not_after bigint,

@@ -9,8 +9,8 @@ mod schema;
 pub(crate) use members::Member;
 
 use std::ops::RangeInclusive;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicI64, Ordering};
+use std::sync::{Arc, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -39,8 +39,10 @@ pub(crate) struct Postgres {
     reservation: Vec<u8>,
     gives_time: bool,
     clock: Arc<Clock>,
-    /// Whether the writer is inside a transaction.
-    is_holding: AtomicBool,
+    /// The connection of the committer's last look, and what that holds.
+    looked: std::sync::Mutex<Option<(Arc<Connection>, Hold)>>,
+    /// The server that the writer last reached. Any other may lack what we were acknowledged.
+    primary: AtomicI64,
     // Each kind of work has its own, so that none waits behind a commit or a snapshot.
     writer: Line,
     reader: Line,
@@ -74,13 +76,13 @@ impl Postgres {
                 connection: Mutex::default(),
                 is_frozen: false,
             });
-        let is_holding = AtomicBool::new(false);
         Self {
             connector,
             reservation,
             gives_time,
             clock,
-            is_holding,
+            looked: Default::default(),
+            primary: AtomicI64::new(0),
             writer,
             reader,
             upkeep,
@@ -120,26 +122,32 @@ impl Postgres {
         outcome
     }
 
+    /// A new one has proved that its server is the primary.
     async fn connection(&self, line: &Line) -> Result<Arc<Connection>, Fault> {
-        let mut current = line.connection.lock().await;
-        if let Some(connection) = current.as_ref().filter(|it| !it.is_closed()) {
+        let (mut current, primary) =
+            (line.connection.lock().await, self.primary.load(Ordering::Acquire));
+        let is_usable =
+            |it: &&Arc<Connection>| !it.is_closed() && [0, it.server].contains(&primary);
+        if let Some(connection) = current.as_ref().filter(is_usable) {
             return Ok(connection.clone());
         } else if line.is_frozen {
             return Err(Fault::Interrupted);
         }
-        Ok(current.insert(Arc::new(self.open(line.name).await?)).clone())
+        let connection = self.open(line.name).await?;
+        if std::ptr::eq(line, &self.writer) {
+            self.primary.store(connection.server, Ordering::Release);
+        }
+        Ok(current.insert(Arc::new(connection)).clone())
     }
 
     async fn open(&self, name: &str) -> Result<Connection, Fault> {
-        let connection = self.connector.connect(name).await?;
-        in_time(async {
-            schema::migrate(&connection, false).await?;
-            schema::expect_holder(&connection, &self.reservation).await?;
-            self.clock.hear_database(connection.value("SELECT kcs.now()", &[]).await?);
-            Ok(())
-        })
-        .await?;
+        let connection = self.connector.connect(name, Some(&self.reservation)).await?;
+        self.clock.hear_database(in_time(connection.expect_primary()).await?);
         Ok(connection)
+    }
+
+    fn looked(&self) -> MutexGuard<'_, Option<(Arc<Connection>, Hold)>> {
+        self.looked.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// The times by the database's own clock at which `write` may take effect.
@@ -163,8 +171,12 @@ impl Store for Postgres {
     }
 
     async fn roots(&self) -> Result<Vec<u8>, Fault> {
-        let roots = self.on(&self.reader, |it| async move { schema::get(&it, "roots").await });
-        roots.await?.ok_or(Fault::KeyAltered)
+        // A node replaces what its disk holds with these, so no failover may take them back.
+        let read = |it: Arc<Connection>| async move {
+            let roots = schema::get(&it, "roots").await?;
+            it.replicate().await.map(|()| roots)
+        };
+        self.on(&self.reader, read).await?.ok_or(Fault::KeyAltered)
     }
 
     async fn anchors(&self, logs: Option<&[u32]>) -> Result<Anchors, Fault> {
@@ -177,10 +189,11 @@ impl Store for Postgres {
             Hold::Control => Some("BEGIN; SELECT FROM kcs.anchors WHERE log = 0 FOR UPDATE"),
             Hold::All => Some("BEGIN; SELECT FROM kcs.anchors ORDER BY log FOR UPDATE"),
         };
-        self.is_holding.store(lock.is_some(), Ordering::Relaxed);
         let look = |it: Arc<Connection>| async move {
-            if let Some(lock) = lock {
-                it.execute(lock).await?;
+            *self.looked() = Some((it.clone(), hold));
+            match lock {
+                Some(lock) => it.execute(lock).await?,
+                None => self.clock.hear_database(it.expect_primary().await?),
             }
             it.anchors(logs).await
         };
@@ -188,20 +201,30 @@ impl Store for Postgres {
     }
 
     async fn let_go(&self) {
-        if self.is_holding.swap(false, Ordering::Relaxed) {
+        let looked = self.looked().take();
+        if let Some((connection, Hold::Control | Hold::All)) = looked
+            && self.writer.connection.lock().await.is_some()
+            && in_time(connection.execute("ROLLBACK")).await.is_err()
+        {
             self.writer.connection.lock().await.take();
         }
     }
 
     async fn commit(&self, write: Write) -> Result<(), Fault> {
-        let (window, is_holding) = (self.window(&write), self.is_holding.load(Ordering::Relaxed));
+        let (window, looked) = (self.window(&write), self.looked().clone());
         let commit = |it: Arc<Connection>| async move {
+            // The look may have been at a primary that has since been replaced.
+            if looked.as_ref().is_some_and(|(earlier, _)| !Arc::ptr_eq(earlier, &it)) {
+                return Err(Fault::Interrupted);
+            }
             it.write(&write, window).await?;
-            // If the hold was lost with its connection, this warns, and the outcome counts as unknown.
-            if is_holding { it.execute("COMMIT").await } else { Ok(()) }
+            match looked {
+                Some((_, Hold::Control | Hold::All)) => it.execute("COMMIT").await,
+                _ => Ok(()),
+            }
         };
         self.on(&self.writer, commit).await?;
-        self.is_holding.store(false, Ordering::Relaxed);
+        self.looked().take();
         Ok(())
     }
 

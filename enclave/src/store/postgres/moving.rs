@@ -19,7 +19,7 @@ use crate::store::{Embedded, Store};
 impl Postgres {
     /// Makes the tables, and notes that this deployment may move in.
     pub(crate) async fn reserve(&self) -> Result<(), Fault> {
-        let connection = self.connector.connect("kcs mover").await?;
+        let connection = self.connector.connect("kcs mover", None).await?;
         in_time(async {
             schema::migrate(&connection, true).await?;
             if schema::get(&connection, "holder").await?.is_some() {
@@ -52,7 +52,7 @@ impl Postgres {
 
     /// Copies the ledger in one transaction, unless that has been done. `source` reads the `disk`.
     pub(crate) async fn move_in(&self, source: &Source, disk: &Embedded) -> Result<(), Fault> {
-        let connection = self.connector.connect("kcs mover").await?;
+        let connection = self.connector.connect("kcs mover", None).await?;
         let claim = "WITH claimed AS (DELETE FROM kcs.reservations WHERE id = $1 RETURNING id)
             INSERT INTO kcs.meta SELECT 'holder', id FROM claimed ON CONFLICT DO NOTHING RETURNING 1";
         let claimed = in_time(async {
@@ -77,9 +77,16 @@ impl Postgres {
                 put(Write { entries, ..Write::default() }).await?;
             }
         }
-        for mut snapshot in moment.snapshots(true) {
-            while let Some((chunk, _)) = snapshot.next().await? {
-                put(Write { chunks: vec![chunk], ..Write::default() }).await?;
+        for needed in [true, false] {
+            for mut snapshot in moment.snapshots(needed) {
+                // A start gets by without one that is damaged and not needed, so the move must too.
+                let excuse = |fault| match fault {
+                    Fault::Altered { .. } if !needed => Ok(None),
+                    fault => Err(fault),
+                };
+                while let Some((chunk, _)) = snapshot.next().await.or_else(excuse)? {
+                    put(Write { chunks: vec![chunk], ..Write::default() }).await?;
+                }
             }
         }
         let mut after = ReadSecrets::default();
