@@ -87,15 +87,25 @@ impl Client {
         path: &'static str,
         request: Q,
     ) -> Result<R, Error> {
-        let length = request.encoded_len();
-        if length > MAX_MESSAGE_BYTES {
-            let message =
-                format!("the request has {length} bytes; the limit is {MAX_MESSAGE_BYTES}");
-            return Err(Refusal::new(Code::TooLarge, "size", message).into());
-        }
+        self.unary_from(path, || Ok(request.clone())).await
+    }
+
+    /// Makes the request anew for each attempt.
+    pub(crate) async fn unary_from<Q: Message + 'static, R: Message + Default + 'static>(
+        &self,
+        path: &'static str,
+        request: impl Fn() -> Result<Q, Error>,
+    ) -> Result<R, Error> {
         let deadline = Instant::now() + self.timeout;
         let send = || async {
-            let mut request = tonic::Request::new(request.clone());
+            let request = request()?;
+            let length = request.encoded_len();
+            if length > MAX_MESSAGE_BYTES {
+                let message =
+                    format!("the request has {length} bytes; the limit is {MAX_MESSAGE_BYTES}");
+                return Err(Refusal::new(Code::TooLarge, "size", message).into());
+            }
+            let mut request = tonic::Request::new(request);
             request.set_timeout(deadline.saturating_duration_since(Instant::now()));
             let mut grpc =
                 Grpc::new(self.channel.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES);
@@ -109,7 +119,9 @@ impl Client {
             // After an attempt of unknown outcome, a failure to connect again does not mean "no".
             match outcome {
                 Err(Error::Unavailable(_)) => maybe_done.store(true, Ordering::Relaxed),
-                Err(cause @ Error::Attestation { .. }) if maybe_done.load(Ordering::Relaxed) => {
+                Err(cause @ (Error::Attestation { .. } | Error::Config(_)))
+                    if maybe_done.load(Ordering::Relaxed) =>
+                {
                     return Err(Error::Unavailable(cause.to_string()));
                 }
                 _ => {}

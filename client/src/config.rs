@@ -32,7 +32,8 @@ pub struct Config {
     pub wallet: Option<String>,
     /// The folder of a `kcs dev`, whose approver answers `--approve`.
     pub simulator: Option<PathBuf>,
-    /// Where the client remembers the latest epoch and policy revision that it has seen.
+    /// Where the client remembers the latest epoch and policy revision that it has seen. Its latest
+    /// receipts are beside it, in a file whose name adds `.watermarks`.
     pub state: Option<PathBuf>,
     /// The recipient that commands release vault keys to.
     pub recipient: Option<RecipientConfig>,

@@ -1,13 +1,17 @@
 //! Deciding whether a peer is the service that a config means.
 
+mod watermark;
+
 use std::collections::BTreeMap;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::num::NonZero;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use kcs_attestation::{Attested, Statement};
 use kcs_governance::PolicyRef;
 use kcs_proto::v1::{self, AttestResponse};
 use tonic::transport::Channel;
 
+use self::watermark::Watermarks;
 use crate::channel::{Unproven, within};
 use crate::follow::Succession;
 use crate::{Config, Error, Receipt, State, random};
@@ -39,6 +43,7 @@ struct Learned {
     state: Option<State>,
     /// By epoch, since an answer may still be on its way when the next begins.
     receipt_keys: BTreeMap<u64, Vec<u8>>,
+    watermarks: Option<Arc<Watermarks>>,
 }
 
 impl Trust {
@@ -84,7 +89,7 @@ impl Trust {
         {
             state.clone().save(path)?;
         }
-        self.learn(state, statement);
+        self.learn(state, statement, peer.response.shards);
         Ok((peer.channel, Attestation { attested, response: peer.response, policy }))
     }
 
@@ -107,10 +112,20 @@ impl Trust {
         }
     }
 
-    fn learn(&self, state: State, statement: &Statement) {
+    /// Those of the latest epoch, unless the service is of a release that checks none.
+    pub(crate) fn watermarks(&self) -> Option<Arc<Watermarks>> {
+        self.learned().watermarks.clone()
+    }
+
+    fn learn(&self, state: State, statement: &Statement, shards: u32) {
         let mut learned = self.learned();
         learned.state = Some(state.after(learned.state.take()));
         learned.receipt_keys.insert(statement.epoch, statement.receipt_key.clone());
+        if learned.watermarks.as_ref().is_none_or(|it| it.epoch < statement.epoch) {
+            let state = self.config.state.as_deref();
+            let marks = NonZero::new(shards).map(|it| Watermarks::new(statement, it, state));
+            learned.watermarks = marks.map(Arc::new);
+        }
     }
 
     fn latest_epoch(&self) -> u64 {
