@@ -1,3 +1,13 @@
 //! Limits hold when the disk is put back, the enclave is forked or the database fails.
 
 pub(crate) mod postgres;
+mod relay;
+mod shop;
+mod steps;
+
+#[cfg(feature = "tpm")]
+mod counter;
+mod database;
+mod faults;
+mod nodes;
+mod watermarks;

@@ -118,6 +118,11 @@ impl Postgres {
         run(self.client("kcs").args(["-c", sql]))
     }
 
+    /// Drops all that the role `kcs` has made.
+    pub(crate) fn empty_database(&self) {
+        self.psql("DROP OWNED BY kcs");
+    }
+
     /// Waits until `sql` answers true.
     #[track_caller]
     pub(crate) fn wait_for(&self, sql: &str) {

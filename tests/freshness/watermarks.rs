@@ -1,0 +1,122 @@
+//! Clients that remember their receipts notice a rollback, even of the embedded store.
+
+use std::{fs, thread};
+
+use kcs_client::Code;
+
+use super::relay::Relay;
+use super::shop::{Shop, refusal};
+use super::steps::*;
+use crate::support::dev::Dev;
+use crate::support::documents::uses;
+
+const DISK: &str = "state/store.redb";
+const STATE: &str = "state/client-state.json";
+const MARKS: &str = "state/client-state.json.watermarks";
+
+#[test]
+fn a_running_client_notices_even_after_others_have_made_the_log_longer() {
+    let mut dev = Dev::start(&[]);
+    let shop = Shop::open(&dev);
+    let address = Relay::to([endpoint(&dev)]);
+    let witness = shop.client_at(address.address(), 60);
+    let mut earlier = copy_of(&dev);
+    shop.buy(&witness, "kept through a restart").unwrap();
+    address.point_at([]);
+    dev.restart(&[]).unwrap();
+    address.point_at([endpoint(&dev)]);
+    shop.buy(&witness, "lost").unwrap();
+
+    earlier.restart(&[]).unwrap();
+    let newcomer = shop.client(&earlier);
+    (0..10).for_each(|order| shop.buy(&newcomer, &order.to_string()).unwrap());
+    address.point_at([endpoint(&earlier)]);
+    address.cut();
+    for order in ["new", "lost"] {
+        assert_eq!(refusal(shop.buy(&witness, order)).code(), Code::RolledBack);
+    }
+
+    // The true ledger still serves it.
+    address.point_at([endpoint(&dev)]);
+    address.cut();
+    shop.buy(&witness, "new").unwrap();
+}
+
+#[test]
+fn commands_share_their_marks_until_the_file_is_removed() {
+    let mut dev = Dev::start(&[]);
+    dev.issue_mandate("mandate", uses(1));
+    let state = fs::read(dev.path(STATE)).unwrap();
+    thread::scope(|scope| {
+        for _ in 0..6 {
+            scope.spawn(|| dev.kcs("agent create").exits(0));
+        }
+    });
+    copy(&dev.path(DISK), &dev.path("earlier"));
+    dev.buy("mandate", 1).exits(0);
+    assert_eq!(fs::read(dev.path(STATE)).unwrap(), state, "an earlier release reads this file");
+    roll_back(&mut dev);
+
+    let message = dev.buy("mandate", 1).refused("ROLLED_BACK", "watermark");
+    assert!(message.contains("rolled back") && message.ends_with(MARKS), "{message}");
+    let sales = |dev: &Dev| {
+        let is_sale =
+            |it: &serde_json::Value| it["type"] == "call" && it["action"] == "MintCapability";
+        audit(dev).iter().filter(|it| is_sale(it)).count()
+    };
+    assert_eq!(sales(&dev), 0);
+
+    fs::remove_file(dev.path(MARKS)).unwrap();
+    dev.buy("mandate", 1).exits(0);
+    assert_eq!(sales(&dev), 1);
+}
+
+/// It carries no watermark, since the service chooses its log.
+#[test]
+fn making_a_wallet_hides_no_rollback() {
+    let mut dev = with_ledger("shards = 1");
+    dev.restart(&["--policy", "policy"]).unwrap();
+    copy(&dev.path(DISK), &dev.path("earlier"));
+    dev.kcs("agent create").exits(0);
+    roll_back(&mut dev);
+    for user in ["a", "b", "c"] {
+        dev.kcs(&format!("wallet create --user {user} --approve")).exits(0);
+    }
+    dev.kcs("agent create").refused("ROLLED_BACK", "watermark");
+}
+
+#[test]
+fn a_restore_by_the_operators_begins_afresh() {
+    let dev = Dev::start(&[]);
+    dev.kcs("operator backup backup").exits(0);
+    dev.kcs("agent create").exits(0);
+    draft(&dev, |_| {});
+    let restored = restore(&dev);
+    copy(&dev.path(MARKS), &restored.path(MARKS));
+    restored.kcs("agent create").exits(0);
+    assert_ne!(fs::read(restored.path(MARKS)).unwrap(), fs::read(dev.path(MARKS)).unwrap());
+}
+
+#[test]
+fn a_damaged_file_raises_no_alarm_and_one_that_cannot_be_read_stops_the_call() {
+    let dev = Dev::start(&[]);
+    dev.kcs("agent create").exits(0);
+    let sound = fs::read(dev.path(MARKS)).unwrap();
+    let mut flipped = sound.clone();
+    flipped[sound.iter().rposition(|&byte| byte != 0).unwrap()] ^= 1;
+    for damaged in [flipped, sound[..sound.len() - 450].into(), vec![1; sound.len()], Vec::new()] {
+        dev.write(MARKS, damaged);
+        dev.kcs("agent create").exits(0);
+    }
+
+    fs::remove_file(dev.path(MARKS)).unwrap();
+    fs::create_dir(dev.path(MARKS)).unwrap();
+    let error = dev.kcs("agent create").exits(2);
+    assert!(error["error"]["message"].as_str().unwrap().contains(MARKS), "{error}");
+}
+
+fn roll_back(dev: &mut Dev) {
+    dev.kill();
+    copy(&dev.path("earlier"), &dev.path(DISK));
+    dev.restart(&[]).unwrap();
+}
