@@ -1,0 +1,9 @@
+//! The program behind `bench/compare`.
+
+use clap::Parser;
+
+// One thread, so that the load takes at most one core from the servers.
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> anyhow::Result<()> {
+    kcs_bench::Arguments::parse().run().await
+}
