@@ -1,6 +1,6 @@
 //! The `[vi]` table of `policy.toml`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use kcs_formats::vi::{CheckoutPin, ItemPointers, Purchase};
 use kcs_formats::{Code, Refusal, UnixTime};
@@ -20,28 +20,27 @@ pub struct ViSettings {
     pub allow_user_keys: bool,
     /// Whether L3a says that its key was made in the service.
     pub agent_attestation: bool,
-    /// Whether a purchase that no pin covers is refused.
+    /// Whether a purchase whose payee has no pin is refused.
     pub require_pin: bool,
     /// By a party's `id` or `website`.
     pub pins: BTreeMap<String, CheckoutPin>,
 }
 
 impl ViSettings {
-    /// Holds `purchase` to the checkout token of its merchant, or else of its payee.
+    /// Holds `purchase` to every pin that a name of its merchant or its payee selects.
     ///
-    /// The agent chooses how to name both, so any of their names selects a pin.
+    /// The agent chooses those names. So none of them spares it another's pin, and only the name
+    /// that the payee is paid by meets `require_pin`.
     pub fn check_checkout(&self, purchase: &Purchase, now: UnixTime) -> Result<(), Refusal> {
-        let parties = [purchase.merchant(), purchase.payee()];
-        let mut names = parties.into_iter().flat_map(|it| it.id.iter().chain([&it.website]));
-        match names.find_map(|name| self.pins.get(name)) {
-            Some(pin) => pin.check(purchase, now),
-            None if self.require_pin => {
-                let message = "the policy sets vi.require_pin, and pins no key for the merchant \
-                               or the payee";
-                Err(Refusal::new(Code::PolicyDenied, "require_pin", message))
-            }
-            None => Ok(()),
+        if self.require_pin && !self.pins.contains_key(purchase.payee().identifier()) {
+            let message = "the policy sets vi.require_pin, and pins no key for the payee";
+            return Err(Refusal::new(Code::PolicyDenied, "require_pin", message));
         }
+        let parties = [purchase.merchant(), purchase.payee()];
+        let names: BTreeSet<_> =
+            parties.into_iter().flat_map(|it| it.id.iter().chain([&it.website])).collect();
+        let mut pins = names.into_iter().filter_map(|name| self.pins.get(name));
+        pins.try_for_each(|pin| pin.check(purchase, now))
     }
 }
 

@@ -67,7 +67,9 @@ async fn an_identity_is_added_only_if_it_and_its_person_approve_and_the_last_one
     let passkey = &mut service.passkey("phone").await;
     refused(wallet.remove_factor("owner"), Code::ConstraintViolated, "last_identity").await;
 
-    assert!(challenged(add()).await.intent.contains("approver.kcs.test as person=work"));
+    let shown = challenged(add()).await.intent;
+    assert!(shown.contains("approver.kcs.test as person=work"), "{shown}");
+    assert!(shown.contains("take the key of any vault, remove you and erase the wallet"));
     refused(service.signed_by(&[DEV], add()).await, REJECTED, "newcomer").await;
     refused(service.signed_by(&["work"], add()).await, REJECTED, "approvers").await;
     refused(service.signed_by(&[DEV, "else"], add()).await, REJECTED, "identity_mismatch").await;

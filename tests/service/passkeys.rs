@@ -138,13 +138,43 @@ async fn from_an_untrusted_origin_a_passkey_releases_no_vault_and_changes_no_acc
         .await;
     let add = wallet.add_recipient("thief", recipient.as_bytes());
     refused(touched(passkey, UNTRUSTED, add).await, REJECTED, "origin").await;
+}
 
-    // Such a page may have registered a key of its own, which then claims what it likes.
-    let planted = &mut new_passkey();
-    service.approved(service.enrol("planted", "", planted, UNTRUSTED).await).await;
-    let call = touched(planted, TRUSTED, wallet.unlock_vault("", DEV)).await;
-    assert!(refused(call, REJECTED, "origin").await.contains("registered at"));
-    done(touched(planted, TRUSTED, mandate(&service, total(1)).await).await).await;
+#[tokio::test]
+async fn a_passkey_is_registered_at_a_trusted_origin_and_works_only_while_that_is_trusted() {
+    const NEXT: &str = "https://next.kcs.test";
+
+    let mut service = Service::start().await;
+    let elsewhere = service.enrol("planted", "", &new_passkey(), UNTRUSTED).await;
+    refused(elsewhere, Code::CredentialInvalid, "origin").await;
+    let shown = challenged(service.enrol("phone", "", &new_passkey(), TRUSTED).await).await.intent;
+    assert!(shown.contains(&format!("with {TRUSTED} in the address bar")), "{shown}");
+    assert!(shown.contains("take the key of any vault that accepts passkeys"), "{shown}");
+
+    let passkey = &mut service.passkey("phone").await;
+    revise(&mut service, "tenants/dev.toml", |it| it.replace(TRUSTED, NEXT)).await;
+    let below_the_cap = touched(passkey, NEXT, mandate(&service, total(1)).await).await;
+    assert!(refused(below_the_cap, REJECTED, "origin").await.contains("no longer trusted"));
+}
+
+#[tokio::test]
+async fn no_passkey_approves_anything_for_a_frozen_wallet() {
+    let service = Service::start().await;
+    let (wallet, stolen) = (&service.wallet, &mut service.passkey("phone").await);
+    let collected = touched(stolen, TRUSTED, wallet.remove_factor("phone")).await;
+    done(wallet.freeze()).await;
+    assert_eq!(challenged(thaw(&service)).await.passkey_options, "");
+
+    refused(collected, REJECTED, "happ_required").await;
+    refused(touched(stolen, TRUSTED, thaw(&service)).await, REJECTED, "happ_required").await;
+    let enrol = service.enrol("thief", "", &new_passkey(), TRUSTED).await;
+    refused(touched(stolen, TRUSTED, enrol).await, REJECTED, "happ_required").await;
+    let recipient = RecipientKey::generate().unwrap().public_jwk();
+    let add = wallet.add_recipient("thief", recipient.as_bytes());
+    refused(touched(stolen, TRUSTED, add).await, REJECTED, "happ_required").await;
+
+    service.approved(thaw(&service)).await;
+    done(touched(stolen, TRUSTED, wallet.remove_factor("phone")).await).await;
 }
 
 #[tokio::test]
@@ -154,11 +184,8 @@ async fn the_policy_in_force_decides_what_a_passkey_is_worth() {
     let mut service = Service::start().await;
     let passkey = &mut service.passkey("phone").await;
     revise(&mut service, TENANT, |it| it.replace("cap = { USD = 5000 }", "")).await;
-    let elsewhere = service.enrol("laptop", "", &new_passkey(), UNTRUSTED).await;
-    refused(elsewhere, Code::CredentialInvalid, "origin").await;
-
-    revise(&mut service, TENANT, |it| it.replace(TRUSTED, "https://new.kcs.test")).await;
-    refused(touched(passkey, TRUSTED, thaw(&service)).await, REJECTED, "origin").await;
+    let small = mandate(&service, total(1)).await;
+    refused(touched(passkey, UNTRUSTED, small).await, REJECTED, "cap").await;
 
     revise(&mut service, TENANT, |it| {
         it.replace("\nlevel = \"AAIF-PoHP-3", "\nlevel = \"AAIF-PoHP-2")

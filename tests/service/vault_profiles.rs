@@ -98,6 +98,45 @@ async fn a_prf_vault_outlives_a_passkey_only_if_it_has_another() {
 }
 
 #[tokio::test]
+async fn no_passkey_removes_one_that_opens_a_prf_vault() {
+    let service = Service::start().await;
+    let (wallet, stolen) = (&service.wallet, &mut service.passkey("phone").await);
+    let wrap = prf(&service, stolen).first_wrap().unwrap();
+    done(wallet.create_prf_vault("", "phone", &wrap)).await;
+    let remove = || wallet.remove_factor("phone");
+    refused(touched(stolen, TRUSTED, remove()).await, Code::ApprovalRejected, "happ_required")
+        .await;
+
+    // A wrap that opens nothing makes the vault seem to have a spare.
+    let decoy = service.enrol("decoy", "", &new_passkey(), TRUSTED).await;
+    done(touched(stolen, TRUSTED, decoy).await).await;
+    done(touched(stolen, TRUSTED, wallet.add_vault_passkey("", "decoy", &[0; 40])).await).await;
+    refused(touched(stolen, TRUSTED, remove()).await, Code::ApprovalRejected, "happ_required")
+        .await;
+    assert!(challenged(remove()).await.intent.contains("It opens vault default."));
+}
+
+#[tokio::test]
+async fn the_approvals_of_a_vault_state_its_profile() {
+    let ask = r#"@id("ask") @step_up("AAIF-PoHP-3") permit (principal, action == Action::"CreateVault", resource);"#;
+    let dev = with_policy("", &format!("{ALLOW_ALL}{ask}"));
+    let service = Service::start_in(dev, &WITH_POLICY).await;
+    for (name, profile, words) in [
+        ("happ", VaultProfile::HappRelease, "and no passkey"),
+        ("twin", VaultProfile::PasskeyRelease, "any of your passkeys"),
+    ] {
+        let create = || service.wallet.create_vault_as(name, profile);
+        let creation = challenged(create()).await;
+        service.approved(create()).await;
+        for challenge in [creation, challenged(service.wallet.unlock_vault(name, DEV)).await] {
+            let intent = parse(&challenge.intent);
+            assert_eq!(intent["action"]["parameters"]["profile"], profile.discovery_name());
+            assert!(intent["display"]["summary"].as_str().unwrap().contains(words), "{intent}");
+        }
+    }
+}
+
+#[tokio::test]
 async fn a_vault_is_made_only_as_its_profile_says() {
     let service = Service::start().await;
     let wallet = &service.wallet;

@@ -1,5 +1,7 @@
 //! Adding and removing the identities and passkeys that approve for a wallet.
 
+use std::collections::BTreeSet;
+
 use kcs_formats::happ::{Owner, Wording};
 use kcs_formats::text::{quoted, shortened};
 use kcs_formats::webauthn::{self, Account, Expected, Origins, Registration};
@@ -98,23 +100,25 @@ impl Operation for AddFactor {
 
     fn prompt(&self, Addition { view, is_new_person, .. }: &Addition) -> Prompt {
         let v1::Factor { name, person, thumbprint, .. } = view;
-        let (title, what, check, newcomer) = match &self.candidate {
+        let (title, what, risk, newcomer) = match &self.candidate {
             Candidate::Identity(owner) => {
                 let (who, provider) = (subject_in_words(owner), shortened(owner.issuer(), 80));
                 let what = format!("the identity {name}, known to {provider} as {who}");
-                ("Add an approver", what, "you know whose identity this is", Some(owner.digest()))
+                let risk = "Whoever holds it is an owner like you. They can approve spending, \
+                            take the key of any vault, remove you and erase the wallet. Approve \
+                            only if you know whose identity this is.";
+                ("Add an owner", what, risk.to_owned(), Some(owner.digest()))
             }
             Candidate::Passkey(registration) => {
-                let origin = shortened(registration.origin(), 120);
-                let what = format!("the passkey {name}, made at {origin}");
-                ("Add a passkey", what, "the page that made it shows the same thumbprint", None)
+                let origin = registration.origin();
+                let what = format!("the passkey {name}, said to be made at {origin}");
+                ("Add a passkey", what, passkey_risk(origin), None)
             }
         };
         let whom = if *is_new_person { "the new person " } else { "" };
         let summary = format!(
             "Let {whom}{person} approve for this wallet with {what}. Its thumbprint is {thumbprint}."
         );
-        let risk = format!("Whoever holds it can approve spending. Approve only if {check}.");
         let wording = Wording { risk_notice: Some(risk), ..wording(title, summary) };
         let demands = Demands {
             person: (!is_new_person).then(|| person.clone()),
@@ -151,11 +155,8 @@ impl AddFactor {
                            gave for this person in the last hour";
             return Err(Refusal::new(Code::CredentialInvalid, "challenge", message));
         }
-        // Without a cap, a passkey from any other origin could never approve anything.
-        let origins = match policy.cap.is_empty() {
-            true => Origins::Only(&policy.trusted_origins),
-            false => Origins::Any,
-        };
+        // Any other page could register a key of its own, and approve with nobody present.
+        let origins = Origins::Only(&policy.trusted_origins);
         let expected =
             Expected { rp_id: &policy.rp_id, origins, challenge, user_verification: true };
         let webauthn::Passkey { id, cose_key, sign_count, backup_eligible } =
@@ -216,13 +217,16 @@ impl Operation for RemoveFactor {
         let kind = if view.passkey.is_some() { "passkey" } else { "identity" };
         let summary =
             format!("The {kind} {} of {} will approve nothing more.", view.name, view.person);
-        let risk_notice = lost_vaults.first().map(|first| {
-            let more = match lost_vaults.len() - 1 {
-                0 => String::new(),
-                count => format!(" and {count} more"),
-            };
-            format!("No other passkey opens vault {first}{more}. Their contents will be lost.")
-        });
+        let risk_notice = match (in_brief(lost_vaults.iter()), in_brief(prf_vaults(view))) {
+            (Some(lost), _) => {
+                Some(format!("No other passkey opens vault {lost}. Their contents will be lost."))
+            }
+            // The service cannot tell whether the other wraps are good.
+            (None, Some(opened)) => Some(format!(
+                "It opens vault {opened}. Approve only if another passkey of yours has opened each."
+            )),
+            (None, None) => None,
+        };
         let wording = Wording { risk_notice, ..wording(&format!("Remove the {kind}"), summary) };
         Prompt {
             demands: change_of(view),
@@ -283,9 +287,38 @@ pub(super) fn passkey_policy<'a>(context: &Context<'a>) -> Result<&'a Passkeys, 
     })
 }
 
-/// No passkey touches the identities, so a stolen one cannot shut its owner out.
+/// No passkey touches an identity or the way into a PRF vault, so a stolen one cannot shut its
+/// owner out. A vault's other wraps are no excuse, since a thief can add one that opens nothing.
 fn change_of(factor: &v1::Factor) -> Demands {
-    Demands { changes_factors: true, happ_only: factor.passkey.is_none(), ..Demands::default() }
+    let happ_only = factor.passkey.is_none() || prf_vaults(factor).len() > 0;
+    Demands { changes_factors: true, happ_only, ..Demands::default() }
+}
+
+/// The vaults that have a wrap for `factor`.
+fn prf_vaults(factor: &v1::Factor) -> impl ExactSizeIterator<Item = &String> {
+    let names = factor.passkey.iter().flat_map(|passkey| passkey.prf_wraps.keys());
+    names.collect::<BTreeSet<_>>().into_iter()
+}
+
+fn in_brief<'a>(mut names: impl ExactSizeIterator<Item = &'a String>) -> Option<String> {
+    let first = names.next()?;
+    Some(match names.len() {
+        0 => first.clone(),
+        more => format!("{first} and {more} more"),
+    })
+}
+
+/// Only the registration says where it was made, so the person must check that for themselves.
+fn passkey_risk(origin: &str) -> String {
+    let place = match origin.starts_with("android:") {
+        true => "in your approval app, and that app".to_owned(),
+        false => format!("with {origin} in the address bar, and that page"),
+    };
+    format!(
+        "Whoever holds it can approve spending, add and remove passkeys and vault recipients, and \
+         take the key of any vault that accepts passkeys. Approve only if you made it just now \
+         {place} shows this thumbprint."
+    )
 }
 
 fn details(factor: &v1::Factor) -> Value {

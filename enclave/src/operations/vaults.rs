@@ -66,12 +66,10 @@ impl Operation for CreateVault {
     }
 
     fn prompt(&self, (): &()) -> Prompt {
-        let summary = format!("Make a key for vault {}. Only you can release it.", self.name);
-        Prompt::new(
-            "kcs.vault.create",
-            wording("Create a vault", summary),
-            json!({"vault": self.name}),
-        )
+        let Self { name, profile, .. } = self;
+        let summary = format!("Make a key for vault {name}. {}", in_words(*profile));
+        let details = json!({"vault": name, "profile": profile.discovery_name()});
+        Prompt::new("kcs.vault.create", wording("Create a vault", summary), details)
     }
 
     fn perform(
@@ -137,9 +135,16 @@ impl Operation for UnlockVault {
 
     fn prompt(&self, Release { recipient, profile, prf_input }: &Release) -> Prompt {
         let (vault, v1::Recipient { name, thumbprint, .. }) = (&self.name, recipient);
-        let summary =
-            format!("Give the key of vault {vault} to {name}, whose key is {thumbprint}.");
-        let details = json!({"vault": vault, "recipient": name, "recipientKey": thumbprint});
+        let summary = format!(
+            "Give the key of vault {vault} to {name}, whose key is {thumbprint}. {}",
+            in_words(*profile)
+        );
+        let details = json!({
+            "vault": vault,
+            "profile": profile.discovery_name(),
+            "recipient": name,
+            "recipientKey": thumbprint,
+        });
         let demands = Demands {
             happ_only: *profile == VaultProfile::HappRelease,
             prf_input: prf_input.clone(),
@@ -176,6 +181,20 @@ pub(super) fn check_prf_wrap(wallet: &Wallet, passkey: &str, wrap: &[u8]) -> Res
         Err(Refusal::new(Code::Malformed, "prf_wrap", message))
     } else {
         Ok(())
+    }
+}
+
+/// The caller picks the profile, so the owner is told what it means.
+fn in_words(profile: VaultProfile) -> &'static str {
+    match profile {
+        VaultProfile::HappRelease => "Only your identity can unlock this vault, and no passkey.",
+        VaultProfile::PasskeyRelease => {
+            "Your identity or any of your passkeys can unlock this vault."
+        }
+        VaultProfile::Prf => "This vault opens only with a passkey, and is lost with its passkeys.",
+        VaultProfile::Local => {
+            "Your identity or any of your passkeys can unlock this vault, on this device."
+        }
     }
 }
 

@@ -19,7 +19,7 @@ use super::verifiable_intent::salts;
 use crate::keys::{Slot, random};
 use crate::road::{Authorized, Context, Effect, Operation};
 use crate::state::{Wallet, stored_amount};
-use crate::step_up::{Prompt, wording};
+use crate::step_up::{Demands, Prompt, wording};
 
 pub(crate) struct CreateViUserKey;
 
@@ -106,6 +106,12 @@ impl Operation for DelegateVi {
             }
             Err(_) => true,
         };
+        // Such a key escapes every rule for purchases, just as an imported one does.
+        if key_is_outside && !context.regime.policy.settings().allow_key_import {
+            let message = "the agent's key was not made in this wallet, and the policy does not \
+                           set allow_key_import";
+            return Err(Refusal::new(Code::PolicyDenied, "allow_key_import", message));
+        }
         let lifetime = self.consent.expires(context.now).0.saturating_sub(context.now.0);
         Ok(DelegationPlan { lifetime, key_is_outside })
     }
@@ -137,6 +143,7 @@ impl Operation for DelegateVi {
         let wording = Wording { risk_notice, ..wording(&title, summary) };
         Prompt {
             agent: Some(self.agent.clone()),
+            demands: Demands { beyond_spending: plan.key_is_outside, ..Demands::default() },
             ..Prompt::new("kcs.vi.delegate", wording, json!({"agentKey": self.agent}))
         }
     }

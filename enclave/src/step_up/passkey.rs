@@ -63,11 +63,15 @@ impl StepUp<'_> {
             let message = format!("the intent expired at {}", intent.expires_at());
             return Err(rejected("intent_expired", message));
         }
-        // A page that was not trusted may have registered a key of its own, which can claim any origin.
-        for (origin, verb) in [(verified.origin(), "used"), (&stored.origin, "registered")] {
-            if !policy.trusts(origin) {
-                self.check_cap(policy, &format!("a passkey {verb} at {}", quoted(origin)))?;
-            }
+        // That page may have registered a key of its own, which needs no touch and so has no cap.
+        if !policy.trusts(&stored.origin) {
+            let message = format!(
+                "the passkey was registered at {}, which is no longer trusted; replace it by HAPP",
+                quoted(&stored.origin)
+            );
+            return Err(rejected("origin", message));
+        } else if !policy.trusts(verified.origin()) {
+            self.check_cap(policy, verified.origin())?;
         }
         Ok(UsedApproval {
             ids: vec![intent.single_use_id().0.to_vec()],
@@ -89,6 +93,11 @@ impl StepUp<'_> {
             Some(_) if self.prompt.demands.happ_only => {
                 Err(rejected("happ_required", "only a HAPP credential can approve this"))
             }
+            // A freeze is the owner's defence against a stolen passkey.
+            Some(_) if self.wallet.frozen => Err(rejected(
+                "happ_required",
+                "only a HAPP credential approves for a frozen wallet",
+            )),
             Some(Passkeys { level, .. }) if *level < needed => {
                 let message = format!("a passkey counts as {level}; this operation needs {needed}");
                 Err(rejected("level_too_low", message))
@@ -97,7 +106,7 @@ impl StepUp<'_> {
         }
     }
 
-    fn check_cap(&self, policy: &Passkeys, passkey: &str) -> Result<(), Refusal> {
+    fn check_cap(&self, policy: &Passkeys, origin: &str) -> Result<(), Refusal> {
         let at_stake = self.at_stake.filter(|_| !self.prompt.demands.beyond_spending);
         let (rule, why) = match at_stake.map(|it| (it, policy.cap_in(it.currency))) {
             Some((amount, Some(cap))) if amount.minor < cap.minor => return Ok(()),
@@ -105,6 +114,9 @@ impl StepUp<'_> {
             Some((amount, None)) => ("cap", format!("nothing in {}", amount.currency)),
             None => ("origin", "only spending that has a bound".to_owned()),
         };
-        Err(rejected(rule, format!("{passkey} approves {why}; use a trusted origin or HAPP")))
+        let origin = quoted(origin);
+        let message =
+            format!("a passkey used at {origin} approves {why}; use a trusted origin or HAPP");
+        Err(rejected(rule, message))
     }
 }

@@ -124,11 +124,13 @@ impl Consent {
         ]
         .concat()
         .join(" ");
+        let counted =
+            if payment_terms.has_subscription() { Vec::new() } else { payment_terms.limits() };
         let bounds = Bounds {
             agent,
             amount: payment_terms.max_amount(),
-            total: max_total(&payment_terms.limits()),
-            max_uses: max_uses(&payment_terms.limits()),
+            total: max_total(&counted),
+            max_uses: max_uses(&counted),
             merchants: checkout_terms.merchants(),
         };
         let agent = agent.to_base64url();
@@ -213,9 +215,9 @@ pub struct Bounds {
     pub agent: Digest,
     /// The most that one purchase may cost.
     pub amount: Option<Money>,
-    /// The budget.
+    /// The budget. A subscription has none, since nothing counts its later charges.
     pub total: Option<Money>,
-    /// The most purchases.
+    /// The most charges. A subscription has no such bound either.
     pub max_uses: Option<u64>,
     /// The `id`, or else the `website`, of each listed merchant.
     pub merchants: Vec<String>,

@@ -89,6 +89,7 @@ impl Delegation {
             agent: chain.agent.clone(),
             counter_key: counter_key(chain.identity, pair_id),
             limits: payment.limits(),
+            starts_subscription: payment.has_subscription(),
             key_origin: None,
             // L2 fixes its L1, so it is of no use once either has expired.
             keep_until: expires,

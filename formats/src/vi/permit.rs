@@ -25,6 +25,7 @@ pub struct Permit {
     pub(super) agent: AgentKey,
     pub(super) counter_key: Digest,
     pub(super) limits: Vec<Limit>,
+    pub(super) starts_subscription: bool,
     /// The `agent_attestation` claim of L3a.
     pub(super) key_origin: Option<Value>,
     pub(super) keep_until: UnixTime,
@@ -78,12 +79,17 @@ impl Permit {
         &self.limits
     }
 
+    /// Whether the merchant may go on to charge more than [`Permit::amount`], outside any limit.
+    pub fn starts_subscription(&self) -> bool {
+        self.starts_subscription
+    }
+
     /// A title of at most 120 characters and a summary of at most 600, for a step-up screen.
     pub fn wording(&self) -> (String, String) {
         let Purchase { charge, merchant, cart, .. } = &self.purchase;
         let title = format!("Pay {} to {}", charge.amount, shortened(&charge.payee.name, 64));
         let summary = format!(
-            "Agent {} pays {} to {} (id {}) at {} with instrument {}. It buys {} unit(s) from {} at {}.",
+            "Agent {} pays {} to {} (id {}) at {} with instrument {}. It buys {} unit(s) from {} at {}.{}",
             shortened(&self.agent.kid, 48),
             charge.amount,
             shortened(&charge.payee.name, 56),
@@ -93,6 +99,7 @@ impl Permit {
             cart.units(),
             shortened(&merchant.name, 56),
             shortened(&merchant.website, 80),
+            if self.starts_subscription { " It starts a subscription." } else { "" },
         );
         (title, summary)
     }

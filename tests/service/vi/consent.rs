@@ -93,7 +93,7 @@ fn the_rules_for_mandates_and_purchases_hold_for_the_user_key() {
         when { context.key_imported };
         @id("daily") forbid (principal, action == Action::"SignViPayment", resource)
         when { context.spent.day + context.amount.minor > 100 };"#;
-    let holder = Holder::under(USER_KEYS, rules).delegated();
+    let holder = Holder::under(&format!("allow_key_import = true\n{USER_KEYS}"), rules).delegated();
     let wider = with(holder.limits(), "/payment/1/max", 8001);
     holder.delegate(&wider, "--approve").refused("POLICY_DENIED", "bounded");
     holder.delegate(&to_outsider(&holder), "--approve").refused("POLICY_DENIED", "held");
@@ -114,6 +114,41 @@ fn the_owner_is_warned_of_an_agent_key_that_the_wallet_does_not_hold() {
     let kid = holder.agent["kid"].as_str().unwrap();
     holder.dev.kcs(&format!("agent disable -- {kid}")).exits(0);
     holder.delegate(&holder.limits(), "--approve").refused("KEY_INACTIVE", "agent_key");
+}
+
+#[test]
+fn an_agent_key_from_outside_needs_a_policy_that_allows_imports() {
+    let holder = Holder::under(USER_KEYS, "").delegated();
+    holder
+        .delegate(&to_outsider(&holder), "--approve")
+        .refused("POLICY_DENIED", "allow_key_import");
+}
+
+#[test]
+fn the_cap_of_an_untrusted_origin_covers_no_subscription_and_no_outside_key() {
+    let holder = Holder::new().with_passkey();
+    let delegate = |limits| {
+        holder.touch_elsewhere(holder.delegate(&limits, ""));
+        holder.delegate(&limits, "--evidence evidence")
+    };
+    let small = |limits| with(limits, "/payment/1/max", 1000);
+    delegate(small(holder.limits())).exits(0);
+    delegate(small(to_outsider(&holder))).refused("APPROVAL_REJECTED", "origin");
+    delegate(subscription(&holder)).refused("APPROVAL_REJECTED", "origin");
+}
+
+#[test]
+fn a_subscription_has_no_total_for_the_rules_and_its_approval_says_so() {
+    let rule = r#"@id("unbounded") @step_up("AAIF-PoHP-4")
+        permit (principal, action == Action::"IssueMandate", resource)
+        unless { context has total || context has max_uses };"#;
+    let holder = Holder::under(USER_KEYS, rule);
+    let challenge = |limits| holder.delegate(&limits, "").exits(4)["challenge"].take();
+    assert_eq!(challenge(holder.limits())["min_level"], "AAIF-PoHP-3");
+    let asked = challenge(subscription(&holder));
+    assert_eq!(asked["min_level"], "AAIF-PoHP-4");
+    let summary = asked["intent"]["display"]["summary"].as_str().unwrap();
+    assert!(summary.contains("The amounts here bound only its first charge."), "{summary}");
 }
 
 #[test]
@@ -156,6 +191,16 @@ fn the_audit_trail_tells_what_the_user_key_signed() {
     let payment = |cents| calls("SignViPayment").find(|it| it["amount"]["minor"] == cents).unwrap();
     assert_eq!(payment(7)["l2_hash"], kcs_formats::Digest::of(l2).to_string());
     assert_eq!(payment(8)["agent_attestation"], true);
+}
+
+/// Monthly charges with no end, the first of them up to USD 10.
+fn subscription(holder: &Holder) -> serde_json::Value {
+    let payment = json!([
+        {"type": "mandate.payment.amount_range", "currency": "USD", "max": 1000},
+        {"type": "mandate.payment.budget", "currency": "USD", "max": 1000},
+        {"type": "mandate.payment.recurrence", "frequency": "MNTH", "start_date": "2026-03-10"},
+    ]);
+    with(holder.limits(), "/payment", payment)
 }
 
 fn to_outsider(holder: &Holder) -> serde_json::Value {

@@ -48,6 +48,26 @@ fn a_policy_can_require_a_pin() {
     holder.confirm(&elsewhere(), "--approve").refused("POLICY_DENIED", "require_pin");
     let signed = with(purchase(2500), "/checkout_jwt", shop.sign(&checkout()).unwrap());
     holder.confirm(&signed, "--approve").exits(0);
+
+    // Neither a pinned merchant nor a pinned website vouches for the id that is paid.
+    let to_stranger = with(signed, "/payee/id", "stranger");
+    holder.confirm(&to_stranger, "--approve").refused("POLICY_DENIED", "require_pin");
+    let in_disguise = with(to_stranger, "/payee/website", "shop");
+    holder.confirm(&in_disguise, "--approve").refused("POLICY_DENIED", "require_pin");
+}
+
+#[test]
+fn the_merchants_pin_does_not_stand_in_for_the_payees() {
+    let pins = "require_pin = true\n[vi.pins.bank]\nkeys = 'bank.json'\n\
+                [vi.pins.collector]\nkeys = 'shop.json'\n";
+    let (shop, dev) = pinning(pins);
+    dev.write("policy/bank.json", signer().jwk().to_string());
+    let holder = Holder::start(dev, &WITH_POLICY).delegated();
+    let signed = with(purchase(2500), "/checkout_jwt", shop.sign(&checkout()).unwrap());
+    let paying = |payee| with(signed.clone(), "/payee/id", payee);
+    holder.sign(&paying("bank"), "").refused("CREDENTIAL_INVALID", "signature");
+    holder.confirm(&paying("bank"), "--approve").refused("CREDENTIAL_INVALID", "signature");
+    holder.sign(&paying("collector"), "").exits(0);
 }
 
 #[test]

@@ -130,6 +130,11 @@ impl PaymentTerms {
         self.schedules.iter().filter_map(|schedule| schedule.ends).min()
     }
 
+    /// Whether a purchase lets the merchant make later charges, which no signer sees or counts.
+    pub(in crate::vi) fn has_subscription(&self) -> bool {
+        self.schedules.iter().any(|schedule| schedule.repeater == Repeater::Merchant)
+    }
+
     fn is_repeatable(&self) -> bool {
         self.recurrences().next().is_some()
     }

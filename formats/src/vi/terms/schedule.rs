@@ -61,9 +61,10 @@ impl Schedule {
         let count = self.max_count.map_or("any number of".into(), |max| format!("up to {max}"));
         let ends = self.ends.map_or("with no end".into(), |ends| format!("until {ends}"));
         match self.repeater {
-            Repeater::Merchant => {
-                format!("Subscription: {count} {frequency} charges from {starts} {ends}.")
-            }
+            Repeater::Merchant => format!(
+                "Subscription: {count} {frequency} charges from {starts} {ends}. \
+                 The amounts here bound only its first charge."
+            ),
             // The frequency is left out because nothing enforces it.
             Repeater::Agent => format!("Repeats: {count} purchases from {starts} {ends}."),
         }

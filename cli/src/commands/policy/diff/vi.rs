@@ -16,7 +16,7 @@ pub(super) fn describe(settings: &ViSettings, terms: &mut Section<'_>) {
         let mut keys: Vec<_> = keys.keys().iter().map(key_in_words).collect();
         keys.sort();
         terms.add(&name, format!("signed by {}", keys.join(" or ")), Kind::Restriction);
-        // Where every purchase needs a pin, a new one also lets a new merchant in.
+        // Where every purchase needs a pin, a new one also lets a new payee in.
         if require_pin {
             terms.grant(format!("{name} as a way to meet vi.require_pin"));
         }
