@@ -2,10 +2,10 @@
 
 use std::collections::BTreeSet;
 use std::time::Duration;
-use std::{fs, thread};
+use std::{env, fs, thread};
 
 use kcs_client::{Client, Code, WalletKey};
-use rustix::process::{Signal, kill_process_group};
+use rustix::process::{Signal, kill_process, kill_process_group};
 use tokio::runtime::Runtime;
 use tokio::task::JoinSet;
 
@@ -14,6 +14,7 @@ use super::relay::Relay;
 use super::shop::{BUDGET, Shop, refusal};
 use super::steps::*;
 use crate::support::dev::Dev;
+use crate::support::http;
 
 #[test]
 fn two_enclaves_from_one_folder_share_one_limit_behind_a_balancer() {
@@ -52,6 +53,32 @@ fn a_client_connects_through_a_balancer_that_takes_its_backends_in_turn() {
         let client = runtime.block_on(Client::connect(&config)).unwrap();
         assert_eq!(runtime.block_on(listed(&client)).len(), 1);
     }
+}
+
+/// `KCS_TEST_KILLS` sets another multiple of 20. After each 20, a host is killed too.
+#[test]
+fn two_hundred_kills_under_load_lose_nothing() {
+    let rounds = env::var("KCS_TEST_KILLS").map_or(200, |rounds| rounds.parse().unwrap());
+    let Some(postgres) = Postgres::new() else { return };
+    let mut nodes = pair(&postgres);
+    let mut shop = Shop::open(&nodes[0]);
+    let balancer = Relay::to(nodes.each_ref().map(endpoint));
+    shop.start_buying(&shop.client_at(balancer.address(), 60));
+    shop.start_buying(&shop.client_at(balancer.address(), 60));
+    for batch in 0..rounds / 20 {
+        shop.await_sales();
+        // Each node has a killer of its own, so at times both are down.
+        thread::scope(|scope| {
+            for node in &nodes {
+                scope.spawn(|| (0..10).for_each(|_| kill_enclave_soon(node)));
+            }
+        });
+        let victim = batch % 2;
+        balancer.point_at([endpoint(&nodes[1 - victim])]);
+        nodes[victim].restart(&[]).unwrap();
+        balancer.point_at(nodes.each_ref().map(endpoint));
+    }
+    shop.settle(&nodes[0]);
 }
 
 #[test]
@@ -207,6 +234,16 @@ fn pair(postgres: &Postgres) -> [Dev; 2] {
     let first = on(postgres);
     let second = fork(&first);
     [first, second]
+}
+
+/// The pause spans a new enclave's start, its taking of shards and its first commits.
+fn kill_enclave_soon(node: &Dev) {
+    thread::sleep(Duration::from_millis(fastrand::u64(..800)));
+    let killed = node.enclave_pid();
+    kill_process(killed, Signal::KILL).unwrap();
+    wait_until("the host starts another", || {
+        node.enclave_pid() != killed && http::get(&format!("{}/readyz", node.http)).0 == 200
+    });
 }
 
 async fn listed(client: &Client) -> BTreeSet<String> {
