@@ -10,7 +10,11 @@ use tokio::task::JoinSet;
 
 use crate::State;
 
-/// The enclave bounds the number of connections, and those that it closes end here too.
+/// Twice what the enclave keeps, so this is reached only while the enclave is behind or stuck.
+/// Further connections then wait in the listener's queue.
+const MAX_CONNECTIONS: usize = 4096;
+
+/// The enclave chooses which connections to keep, and those that it closes end here too.
 pub(crate) async fn serve(
     listener: TcpListener,
     enclave: Address,
@@ -19,14 +23,14 @@ pub(crate) async fn serve(
     let mut connections = JoinSet::new();
     loop {
         let accepted = tokio::select! {
-            accepted = listener.accept() => accepted,
+            accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => accepted,
+            Some(_) = connections.join_next() => continue,
             _ = state.wait_for(|state| state.draining) => break,
         };
         match accepted {
             Ok((caller, _)) => drop(connections.spawn(relay(caller, enclave.clone()))),
             Err(cause) => crate::back_off(cause).await,
         }
-        while connections.try_join_next().is_some() {}
     }
     drop(listener);
     while connections.join_next().await.is_some() {}

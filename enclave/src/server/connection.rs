@@ -1,36 +1,47 @@
-//! Accepting TLS connections, within bounds.
+//! Accepting TLS connections, and reading them no faster than the enclave can afford.
 
-use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
-use std::time::Duration;
+use std::task::{Context, Poll, ready};
+use std::time::{Duration, Instant};
 
 use kcs_proto::socket::{Listener, Stream};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
+use tokio::runtime::{Handle, RuntimeMetrics};
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 use tonic::transport::server::Connected;
 
-use super::{Gate, Peer, Phase};
+use super::budget::{Budget, Charge, Need, Seat};
+use super::pace::Pace;
+use super::{Gate, MAX_CONNECTION_AGE, Peer, Phase};
 
-const MAX_CALLER_CONNECTIONS: usize = 1024;
-/// Every connection starts as a stranger's. Past this many the oldest is cut, so idle ones cannot
-/// keep callers out.
-const MAX_STRANGER_CONNECTIONS: usize = 1024;
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+/// For every connection that the budget allows, and those that are being closed.
+const OPEN_FILES: u64 = 8192;
+/// What TLS and HTTP/2 queue for a peer that does not read: chiefly a refusal for each of its calls.
+const STALLED_BYTES: usize = 512 << 10;
+/// What a connection that is held back may send in one turn. The first is free, and fits an `Attest`.
+const TURN_BYTES: usize = 2 << 10;
+/// Decrypting a byte, and parsing it if the frames are as small as they can be.
+const BYTE_WORK: Duration = Duration::from_nanos(20);
+/// A call that has not started has not paid for its memory. This is well over the number of
+/// connections, so those alone never reach it.
+const MAX_WAITING_TASKS: usize = 4096;
 
 pub(super) async fn accept(
     listener: &Listener,
     phase: &Phase,
     connections: mpsc::Sender<Connection>,
 ) -> Infallible {
-    let caller_slots = Arc::new(Semaphore::new(MAX_CALLER_CONNECTIONS));
-    let mut strangers: VecDeque<oneshot::Sender<()>> = VecDeque::new();
+    allow_open_files();
+    let budget = Budget::new();
     loop {
         let stream = match listener.accept().await {
             Ok(stream) => stream,
@@ -40,68 +51,122 @@ pub(super) async fn accept(
                 continue;
             }
         };
-        strangers.retain(|stranger| !stranger.is_closed());
-        if strangers.len() >= MAX_STRANGER_CONNECTIONS {
-            let _ = strangers.pop_front().map(|oldest| oldest.send(()));
-        }
-        let (cut, is_cut) = oneshot::channel();
-        strangers.push_back(cut);
-        let handshake = handshake(stream, phase.gate(), is_cut, caller_slots.clone());
+        let handshake = handshake(stream, phase.gate(), budget.seat());
         let connections = connections.clone();
         tokio::spawn(async move { connections.send(handshake.await?).await.ok() });
+    }
+}
+
+/// Under the usual limit of 1,024, idle strangers would use up the files before any was cut.
+fn allow_open_files() {
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let wanted = OPEN_FILES.min(maximum.unwrap_or(u64::MAX));
+    if current.is_some_and(|current| current < wanted)
+        && let Err(cause) = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum })
+    {
+        tracing::warn!(%cause, "cannot raise the limit on open files");
     }
 }
 
 async fn handshake(
     stream: Stream,
     gate: Arc<Gate>,
-    mut is_cut: oneshot::Receiver<()>,
-    caller_slots: Arc<Semaphore>,
+    (seat, mut is_cut): (Seat, oneshot::Receiver<()>),
 ) -> Option<Connection> {
     let tls = tokio::select! {
-        tls = timeout(HANDSHAKE_TIME, TlsAcceptor::from(gate.tls.clone()).accept(stream)) => tls.ok()?.ok()?,
+        biased;
         _ = &mut is_cut => return None,
+        tls = timeout(HANDSHAKE_TIME, TlsAcceptor::from(gate.tls.clone()).accept(stream)) => tls.ok()?.ok()?,
     };
     let peer =
         Arc::new(Peer::new(tls.get_ref().1.peer_certificates().unwrap_or_default().to_vec()));
-    let standing = match gate.caller(&peer) {
-        Ok(_) => Standing::Held { _slot: Some(caller_slots.try_acquire_owned().ok()?) },
-        Err(_) if gate.is_node(&peer) => Standing::Held { _slot: None },
-        Err(_) => Standing::Stranger(is_cut),
-    };
-    Some(Connection { tls, peer, standing })
+    match gate.caller(&peer) {
+        Ok(caller) => seat.give_to_tenant(&caller.tenant)?,
+        Err(_) if gate.is_node(&peer) => seat.give_to_node()?,
+        Err(_) => {}
+    }
+    let (pace, seat) = (seat.pace()?, Arc::new(seat));
+    // TLS keeps a copy too.
+    let chain_bytes = 2 * peer.chain().iter().map(|certificate| certificate.len()).sum::<usize>();
+    Some(Connection {
+        tls,
+        is_cut: Some(is_cut),
+        ends_at: Instant::now() + 2 * MAX_CONNECTION_AGE,
+        _chain: Charge::new(&seat, chain_bytes, Need::Connection).ok()?,
+        stall: None,
+        allowance: TURN_BYTES,
+        turn: None,
+        runtime: Handle::current().metrics(),
+        origin: Origin { peer, seat, pace },
+    })
+}
+
+/// Where a call comes from, and who pays for it.
+#[derive(Clone)]
+pub(super) struct Origin {
+    pub(super) peer: Arc<Peer>,
+    pub(super) seat: Arc<Seat>,
+    pub(super) pace: Arc<Pace>,
 }
 
 pub(super) struct Connection {
     tls: TlsStream<Stream>,
-    peer: Arc<Peer>,
-    standing: Standing,
+    origin: Origin,
+    /// Absent once it has been cut.
+    is_cut: Option<oneshot::Receiver<()>>,
+    /// For a peer that stays after it was asked to leave.
+    ends_at: Instant,
+    _chain: Charge,
+    /// Held while the peer is behind with its reading.
+    stall: Option<Charge>,
+    /// What is left of its turn.
+    allowance: usize,
+    /// A task of its own, so that a connection that is no longer polled holds up no other.
+    turn: Option<JoinHandle<()>>,
+    runtime: RuntimeMetrics,
 }
 
 impl Connection {
-    fn live_stream(
+    fn expect_live(&mut self, context: &mut Context<'_>) -> io::Result<()> {
+        self.is_cut.take_if(|is_cut| Pin::new(is_cut).poll(context).is_ready());
+        self.is_cut.as_ref().map(drop).ok_or_else(aborted)
+    }
+
+    fn poll_read_in_turn(
         &mut self,
         context: &mut Context<'_>,
-    ) -> io::Result<Pin<&mut TlsStream<Stream>>> {
-        if let Standing::Stranger(is_cut) = &mut self.standing
-            && let Poll::Ready(cut) = Pin::new(is_cut).poll(context)
-        {
-            // Without a word from `accept`, the server is only draining.
-            self.standing =
-                if cut.is_ok() { Standing::Cut } else { Standing::Held { _slot: None } };
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        if self.allowance == 0 {
+            let turn =
+                self.turn.get_or_insert_with(|| tokio::spawn(self.origin.pace.clone().turn()));
+            ready!(Pin::new(turn).poll(context))?;
+            (self.turn, self.allowance) = (None, TURN_BYTES);
         }
-        match self.standing {
-            Standing::Cut => Err(io::ErrorKind::ConnectionAborted.into()),
-            _ => Ok(Pin::new(&mut self.tls)),
+        let room = self.allowance.min(buffer.remaining());
+        let mut part = ReadBuf::new(buffer.initialize_unfilled_to(room));
+        ready!(Pin::new(&mut self.tls).poll_read(context, &mut part))?;
+        let bytes = part.filled().len();
+        buffer.advance(bytes);
+        self.allowance -= bytes;
+        Poll::Ready(Ok(()))
+    }
+
+    /// Makes the peer pay for a write that has to wait.
+    fn stalling<T>(&mut self, written: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
+        if written.is_pending() && self.stall.is_none() {
+            let stall = Charge::new(&self.origin.seat, STALLED_BYTES, Need::Connection);
+            self.stall = Some(stall.map_err(|_| aborted())?);
         }
+        written
     }
 }
 
 impl Connected for Connection {
-    type ConnectInfo = Arc<Peer>;
+    type ConnectInfo = Origin;
 
-    fn connect_info(&self) -> Arc<Peer> {
-        self.peer.clone()
+    fn connect_info(&self) -> Origin {
+        self.origin.clone()
     }
 }
 
@@ -111,7 +176,21 @@ impl AsyncRead for Connection {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        self.live_stream(context)?.poll_read(context, buffer)
+        self.expect_live(context)?;
+        let (now, before) = (Instant::now(), buffer.filled().len());
+        if now > self.ends_at {
+            return Poll::Ready(Err(aborted()));
+        } else if self.runtime.global_queue_depth() > MAX_WAITING_TASKS {
+            context.waker().wake_by_ref();
+            return Poll::Pending;
+        } else if self.origin.pace.is_held_back(now) {
+            ready!(self.poll_read_in_turn(context, buffer))?;
+        } else {
+            ready!(Pin::new(&mut self.tls).poll_read(context, buffer))?;
+        }
+        let bytes = u32::try_from(buffer.filled().len() - before).unwrap_or(u32::MAX);
+        self.origin.pace.note_work(BYTE_WORK * bytes, now);
+        Poll::Ready(Ok(()))
     }
 }
 
@@ -121,20 +200,32 @@ impl AsyncWrite for Connection {
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.live_stream(context)?.poll_write(context, bytes)
+        self.expect_live(context)?;
+        let written = Pin::new(&mut self.tls).poll_write(context, bytes);
+        self.stalling(written)
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.live_stream(context)?.poll_flush(context)
+        self.expect_live(context)?;
+        let flushed = Pin::new(&mut self.tls).poll_flush(context);
+        if flushed.is_ready() {
+            self.stall = None;
+        }
+        self.stalling(flushed)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.live_stream(context)?.poll_shutdown(context)
+        self.expect_live(context)?;
+        Pin::new(&mut self.tls).poll_shutdown(context)
     }
 }
 
-enum Standing {
-    Held { _slot: Option<OwnedSemaphorePermit> },
-    Stranger(oneshot::Receiver<()>),
-    Cut,
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.turn.iter().for_each(JoinHandle::abort);
+    }
+}
+
+fn aborted() -> io::Error {
+    io::ErrorKind::ConnectionAborted.into()
 }

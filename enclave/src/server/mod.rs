@@ -1,15 +1,20 @@
 //! gRPC over TLS that ends here.
 
 mod attestation;
+mod budget;
+mod census;
 mod connection;
 mod custody;
 mod forwarding;
 mod gate;
 mod identity;
+mod intake;
 mod nodes;
 mod operations;
+mod pace;
 mod status;
 
+pub(crate) use census::count_fields;
 pub(crate) use gate::{Caller, Gate, Peer};
 pub(crate) use identity::Identity;
 
@@ -39,6 +44,7 @@ use self::custody::CustodyService;
 use self::forwarding::Forwarding;
 use self::nodes::NodeService;
 use self::operations::OperationsService;
+use crate::link::Link;
 use crate::machine::Machine;
 use crate::orders::Blank;
 use crate::road::Context;
@@ -47,7 +53,10 @@ use crate::{Enclave, Fault};
 /// The deadline of a call that sets none, and the longest that one may set.
 const MAX_DEADLINE: Duration = Duration::from_secs(30);
 const MAX_CALLS_PER_CONNECTION: u32 = 256;
-/// Callers attest again at least this often.
+/// What a peer may send ahead of what has been read. Any connection can make the enclave hold it.
+const CONNECTION_WINDOW_BYTES: u32 = 256 << 10;
+const CALL_WINDOW_BYTES: u32 = 128 << 10;
+/// Callers attest again this often. Calls in progress then have as long again.
 const MAX_CONNECTION_AGE: Duration = Duration::from_secs(3600);
 const PING_INTERVAL: Duration = Duration::from_secs(60);
 /// How long calls in progress may take once the server stops taking new ones.
@@ -114,6 +123,12 @@ impl Phase {
             Self::Running(enclave) => enclave.regime().gate.clone(),
         }
     }
+
+    /// The link to the host, if the ledger is at its other end.
+    fn store_link(&self) -> Option<Link> {
+        let Self::Running(enclave) = self else { return None };
+        (!enclave.machine.store.is_shared()).then(|| enclave.machine.link.clone())
+    }
 }
 
 /// The services of both phases.
@@ -151,13 +166,16 @@ async fn run<T>(
 ) -> Result<T, Fault> {
     let ((sender, connections), (stop, stopped)) = (mpsc::channel(1), oneshot::channel::<()>());
     let connections = ReceiverStream::new(connections).map(Ok::<_, Infallible>);
+    let (routes, store) = (routes.prepare(), phase.store_link());
     let serving = server
         .max_concurrent_streams(MAX_CALLS_PER_CONNECTION)
+        .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+        .initial_stream_window_size(CALL_WINDOW_BYTES)
+        // With a grace period, tonic would never ask the peer to leave.
         .max_connection_age(MAX_CONNECTION_AGE)
-        .max_connection_age_grace(MAX_CONNECTION_AGE)
         .http2_keepalive_interval(Some(PING_INTERVAL))
         .serve_with_incoming_shutdown(
-            ServiceExt::<Request<Body>>::map_response(routes.prepare(), status::typed),
+            tower::service_fn(move |request| intake::serve(routes.clone(), store.clone(), request)),
             connections,
             async { _ = stopped.await },
         );
