@@ -21,7 +21,8 @@ use std::sync::Arc;
 
 use kcs_proto::link::{Metric, Publication};
 use kcs_proto::socket::Address;
-use tokio::net::TcpListener;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
@@ -40,10 +41,11 @@ pub struct Host {
 impl Host {
     /// Opens the store and starts to listen. The enclave may connect before or after.
     pub async fn start(config: Config) -> Result<Self, Error> {
+        allow_open_files();
         let mut cluster = config.cluster;
         let disk = Disk::open(config.store, config.first_start || cluster.join.is_some()).await?;
-        let (grpc, grpc_address) = listen(config.grpc_address).await?;
-        let (http, http_address) = listen(config.http_address).await?;
+        let (grpc, grpc_address) = listen(config.grpc_address)?;
+        let (http, http_address) = listen(config.http_address)?;
         let links = config
             .link_socket
             .listen()
@@ -140,6 +142,10 @@ pub enum Error {
 }
 
 const DRAIN_TIME: std::time::Duration = std::time::Duration::from_secs(15);
+/// With the usual 128, a burst of connections makes the kernel drop some, which then wait a second.
+const LISTEN_QUEUE: u32 = 4096;
+/// Two for each relayed connection, one for each over HTTP, and the rest for tunnels and the store.
+const OPEN_FILES: u64 = 16_384;
 
 #[derive(Default)]
 struct State {
@@ -162,11 +168,26 @@ impl State {
     }
 }
 
-async fn listen(address: SocketAddr) -> Result<(TcpListener, SocketAddr), Error> {
-    let failed = |cause| Error::Listen(address.to_string(), cause);
-    let listener = TcpListener::bind(address).await.map_err(failed)?;
-    let bound = listener.local_addr().map_err(failed)?;
-    Ok((listener, bound))
+fn listen(address: SocketAddr) -> Result<(TcpListener, SocketAddr), Error> {
+    let bind = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        let bound = socket.local_addr()?;
+        Ok((socket.listen(LISTEN_QUEUE)?, bound))
+    };
+    bind().map_err(|cause| Error::Listen(address.to_string(), cause))
+}
+
+/// Under the usual limit of 1,024, idle connections would use up the files before any was cut.
+fn allow_open_files() {
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let wanted = OPEN_FILES.min(maximum.unwrap_or(u64::MAX));
+    if current.is_some_and(|current| current < wanted)
+        && let Err(cause) = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum })
+    {
+        tracing::warn!(%cause, "cannot raise the limit on open files");
+    }
 }
 
 /// Keeps an accept loop from spinning while the process is out of file descriptors.
