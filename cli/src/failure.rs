@@ -5,8 +5,9 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use kcs_client::v1::Challenge;
-use kcs_formats::Refusal;
+use kcs_formats::pwma::PwmaError;
 use kcs_formats::text::printable;
+use kcs_formats::{Code, Refusal};
 use serde_json::{Value, json};
 
 use crate::output::Output;
@@ -68,6 +69,8 @@ impl Failure {
             let mut error = json!({"code": code, "message": message});
             if let (Some(members), Some(rule)) = (error.as_object_mut(), rule) {
                 members.insert("rule".into(), rule.as_str().into());
+                let pwma_error = Code::from_name(code).map(|code| PwmaError::of(code).name);
+                members.extend(pwma_error.map(|name| ("pwma_error".into(), name.into())));
             }
             let _ = Output::document(json!({"error": error})).print(json);
         } else if exit == 3 {

@@ -70,11 +70,15 @@ pub(crate) fn token(path: &Path) -> Result<String, Failure> {
     token_under(path, &["token"])
 }
 
-/// The same, for a command that prints it under one of `keys`.
+/// The same, for a command that prints it under one of `keys`. `a/b` is `b` inside `a`.
 pub(crate) fn token_under(path: &Path, keys: &[&str]) -> Result<String, Failure> {
     let text = text(path)?;
     let printed = serde_json::from_str::<Value>(&text).unwrap_or_default();
-    match keys.iter().find_map(|key| printed.get(key)?.as_str()).unwrap_or(text.trim()) {
+    match keys
+        .iter()
+        .find_map(|key| printed.pointer(&format!("/{key}"))?.as_str())
+        .unwrap_or(text.trim())
+    {
         "" => Err(malformed(path, "jws", "is empty; it must hold a token")),
         token => Ok(token.to_owned()),
     }

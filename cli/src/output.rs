@@ -8,6 +8,7 @@ use std::io::{ErrorKind, Write};
 
 use kcs_client::Receipt;
 use kcs_formats::base64url;
+use kcs_formats::pwma::artifact;
 use kcs_formats::text::printable;
 use serde_json::{Value, json};
 
@@ -68,6 +69,14 @@ impl Output {
             members.insert("receipt".into(), receipt);
         }
         self
+    }
+
+    /// Only programs get this too. An empty `token` adds nothing.
+    pub(crate) fn with_pwma_receipt(mut self, token: &str) -> Result<Self, Failure> {
+        if let Some(members) = self.json.as_object_mut().filter(|_| !token.is_empty()) {
+            members.insert("pwma_receipt".into(), artifact(token).map_err(Failure::fault)?);
+        }
+        Ok(self)
     }
 
     pub(crate) fn print(&self, json: bool) -> Result<(), Failure> {

@@ -12,7 +12,7 @@ use crate::{Client, Error, Receipt, random};
 #[must_use = "nothing happens until the call is sent"]
 pub struct Call<R> {
     client: Client,
-    request: R,
+    pub(crate) request: R,
     receipt: Option<Receipt>,
 }
 

@@ -15,6 +15,8 @@
 //! # }
 //! ```
 
+pub mod pwma;
+
 mod call;
 mod channel;
 mod client;

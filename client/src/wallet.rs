@@ -143,7 +143,7 @@ impl WalletCalls {
         audience: &str,
     ) -> Call<v1::MintCapabilityRequest> {
         let (mandate, action, audience) = (mandate.into(), action.into(), audience.into());
-        self.call(v1::MintCapabilityRequest { call: None, mandate, action, audience })
+        self.call(v1::MintCapabilityRequest { mandate, action, audience, ..Default::default() })
     }
 
     /// Signs the L3 pair of a Verifiable Intent purchase.

@@ -1,13 +1,15 @@
 //! What the enclave tells its host: public documents and metrics.
 
-use std::sync::Arc;
+mod documents;
+
 use std::time::Duration;
 
-use kcs_formats::{Refusal, pwma};
-use kcs_proto::link::{Metric, Publication, PublishedTenant, Report, request, response};
+use kcs_formats::Refusal;
+use kcs_proto::link::{Metric, Publication, Report, request, response};
 use tokio::sync::Mutex;
 use tokio::time::timeout;
 
+use self::documents::Documents;
 use crate::link::{Link, out_of_turn};
 use crate::{Enclave, Fault};
 
@@ -17,7 +19,8 @@ const PATIENCE: Duration = Duration::from_secs(3);
 
 pub(crate) struct Reporter {
     link: Link,
-    last: Mutex<Option<Publication>>,
+    /// What the host has, and what that was made from.
+    last: Mutex<(Option<Publication>, Documents)>,
 }
 
 impl Reporter {
@@ -35,10 +38,12 @@ impl Reporter {
 
     /// Returns whether the host asks the enclave to drain.
     pub(crate) async fn report(&self, enclave: Option<&Enclave>) -> Result<bool, Fault> {
-        let mut last = self.last.lock().await;
+        let (last, documents) = &mut *self.last.lock().await;
         let publication = match enclave {
             None => Some(Publication::default()),
-            Some(enclave) => timeout(PATIENCE, settled(enclave)).await.ok().and_then(Result::ok),
+            Some(enclave) => {
+                timeout(PATIENCE, settled(enclave, documents)).await.ok().and_then(Result::ok)
+            }
         };
         let cut_off = publication.is_none();
         let publication = publication.filter(|next| last.as_ref() != Some(next));
@@ -54,32 +59,15 @@ impl Reporter {
 }
 
 /// The host must not publish what a crash could undo.
-async fn settled(enclave: &Enclave) -> Result<Publication, Refusal> {
-    let regime = enclave.current_regime();
-    let publication = publication(enclave)?;
-    match Arc::ptr_eq(&regime, &enclave.settled_regime().await?) {
-        true => Ok(publication),
-        false => Box::pin(settled(enclave)).await,
-    }
-}
-
-fn publication(enclave: &Enclave) -> Result<Publication, Refusal> {
-    let (regime, now) = (enclave.current_regime(), enclave.machine.clock.now());
-    let mut tenants = Vec::new();
-    for (tenant, keys) in
-        regime.policy.tenants().filter_map(|it| Some((it, regime.tenants.get(&it.id)?)))
-    {
-        let jwks_uri = format!("{}/.well-known/jwks.json", tenant.issuer.trim_end_matches('/'));
-        tenants.push(PublishedTenant {
-            id: tenant.id.clone(),
-            issuer: tenant.issuer.clone(),
-            configuration: pwma::discovery(&tenant.issuer, &jwks_uri).to_string(),
-            jwks: keys.jwks(&enclave.ledger, now)?,
-        });
-    }
-    let (deployment, policy_hash) =
-        (enclave.deployment.to_string(), regime.policy.hash().to_string());
-    Ok(Publication { deployment, policy_hash, tenants })
+async fn settled(enclave: &Enclave, documents: &mut Documents) -> Result<Publication, Refusal> {
+    // Read first, so that a host which holds the store back gets no later date on what it held.
+    let now = enclave.machine.clock.now();
+    let regime = enclave.settled_regime().await?;
+    Ok(Publication {
+        deployment: enclave.deployment.to_string(),
+        policy_hash: regime.policy.hash().to_string(),
+        tenants: documents.of_tenants(enclave, &regime, now).await?,
+    })
 }
 
 fn metrics(enclave: &Enclave) -> Vec<Metric> {

@@ -97,6 +97,8 @@ codes! {
     AlreadyExists = "ALREADY_EXISTS",
     /// The agent key is disabled or destroyed.
     KeyInactive = "KEY_INACTIVE",
+    /// The mandate, one of its ancestors or one of their agents was revoked.
+    Revoked = "REVOKED",
     /// The request id was used for a different request.
     RequestIdReused = "REQUEST_ID_REUSED",
     /// A credential has the wrong signature, type, issuer or binding.

@@ -1,5 +1,6 @@
-//! Plain HTTP for relying parties and probes: PWMA discovery, key sets, health and metrics.
+//! Plain HTTP for relying parties and probes: PWMA discovery, key sets, status lists, health and metrics.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 
 use axum::Router;
@@ -9,11 +10,16 @@ use axum::http::{HeaderMap, StatusCode, Uri, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use kcs_proto::link::PublishedTenant;
-use serde_json::{Map, Value};
+use serde_json::Value;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 
 use crate::metrics;
+
+const KEYS: &str = "jwks.json";
+const SIGNED_KEYS: &str = "jwks.jwt";
+const STATUS_LIST: &str = "status-list.jwt";
+const JSON: &str = "application/json";
 
 pub(crate) struct Discovery {
     pub(crate) state: watch::Receiver<crate::State>,
@@ -29,41 +35,68 @@ impl Discovery {
             .route("/metrics", get(prometheus))
             .route("/.well-known/{document}", get(by_host_name))
             .route("/tenants/{tenant}/{document}", get(by_tenant_id))
+            .route("/tenants/{tenant}/.well-known/{document}", get(by_tenant_id))
             .with_state(Arc::new(self));
         if let Err(cause) = axum::serve(listener, routes).await {
             tracing::error!(%cause, "the HTTP server stopped");
         }
     }
 
-    fn tenant(&self, wanted: impl Fn(&PublishedTenant) -> bool) -> Answer<PublishedTenant> {
-        let state = self.state.borrow();
-        let tenants = &state.publication.as_ref().ok_or(StatusCode::SERVICE_UNAVAILABLE)?.tenants;
-        tenants.iter().find(|tenant| wanted(tenant)).cloned().ok_or(StatusCode::NOT_FOUND)
-    }
-
+    /// Answers for the tenant that `choose` finds.
     fn document(
         &self,
-        tenant: PublishedTenant,
+        choose: impl Fn(&[PublishedTenant]) -> Option<&PublishedTenant>,
         name: &str,
         headers: &HeaderMap,
     ) -> Answer<Response> {
-        let body = match name {
-            "jwks.json" => tenant.jwks,
-            "pwma-configuration" => {
-                let mut members: Map<String, Value> =
-                    serde_json::from_str(&tenant.configuration)
-                        .map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)?;
-                let asked_for = || Some(format!("http://{}", host(headers)?));
-                let base =
-                    self.public_url.clone().or_else(asked_for).ok_or(StatusCode::BAD_REQUEST)?;
-                let jwks_uri =
-                    format!("{}/tenants/{}/jwks.json", base.trim_end_matches('/'), tenant.id);
-                members.insert("jwks_uri".into(), jwks_uri.into());
-                Value::Object(members).to_string()
-            }
+        let publication = self.state.borrow().publication.clone();
+        let publication = publication.ok_or(StatusCode::SERVICE_UNAVAILABLE)?;
+        let tenant = choose(&publication.tenants).ok_or(StatusCode::NOT_FOUND)?;
+        // A new issuer key is published at least a minute before it signs.
+        let (body, media_type, max_age) = match name {
+            "pwma-configuration" | "pwma" => (&self.configuration(tenant, headers)?, JSON, 300),
+            KEYS => (&tenant.jwks, JSON, 30),
+            SIGNED_KEYS => (&tenant.signed_jwks, "application/jwk-set+jwt", 30),
+            STATUS_LIST => (&tenant.status_list, "application/statuslist+jwt", 10),
             _ => return Err(StatusCode::NOT_FOUND),
         };
-        Ok(([(header::CONTENT_TYPE, "application/json")], body).into_response())
+        if body.is_empty() {
+            return Err(StatusCode::SERVICE_UNAVAILABLE);
+        }
+        let tag =
+            format!("\"{:016x}\"", BuildHasherDefault::<DefaultHasher>::default().hash_one(body));
+        let known = headers.get(header::IF_NONE_MATCH).and_then(|tags| tags.to_str().ok());
+        let is_known = known.is_some_and(|tags| tags == "*" || tags.contains(&tag));
+        let caching =
+            [(header::CACHE_CONTROL, format!("public, max-age={max_age}")), (header::ETAG, tag)];
+        Ok(match is_known {
+            true => (StatusCode::NOT_MODIFIED, caching).into_response(),
+            false => (caching, [(header::CONTENT_TYPE, media_type)], body.clone()).into_response(),
+        })
+    }
+
+    /// The enclave's document, with addresses at which this host can be reached.
+    fn configuration(&self, tenant: &PublishedTenant, headers: &HeaderMap) -> Answer<String> {
+        let mut document: Value = serde_json::from_str(&tenant.configuration)
+            .map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)?;
+        let asked_for = || {
+            let host = host(headers)?;
+            // An issuer is an https URL, so a request under its name came through a TLS proxy.
+            let scheme = if is_issuer_at(tenant, &host) { "https" } else { "http" };
+            Some(format!("{scheme}://{host}"))
+        };
+        let base = self.public_url.clone().or_else(asked_for).ok_or(StatusCode::BAD_REQUEST)?;
+        for (pointer, name) in [
+            ("/jwks_uri", KEYS),
+            ("/features/signed_jwks_uri", SIGNED_KEYS),
+            ("/status_list_uri", STATUS_LIST),
+        ] {
+            if let Some(uri) = document.pointer_mut(pointer) {
+                *uri =
+                    format!("{}/tenants/{}/{name}", base.trim_end_matches('/'), tenant.id).into();
+            }
+        }
+        Ok(document.to_string())
     }
 }
 
@@ -97,16 +130,14 @@ async fn by_host_name(
     Path(document): Path<String>,
     headers: HeaderMap,
 ) -> Answer<Response> {
-    let host = host(&headers);
-    let is_issuer = |tenant: &PublishedTenant| {
-        let issuer = tenant.issuer.parse::<Uri>().ok();
-        let authority = issuer.as_ref().and_then(Uri::authority);
-        authority.zip(host.as_ref()).is_some_and(|(authority, host)| authority == host)
-    };
-    let is_default =
-        |tenant: &PublishedTenant| discovery.default_tenant.as_ref() == Some(&tenant.id);
-    let tenant = discovery.tenant(is_issuer).or_else(|_| discovery.tenant(is_default))?;
-    discovery.document(tenant, &document, &headers)
+    let (host, default) = (host(&headers), discovery.default_tenant.as_ref());
+    let is_named = |tenant: &&PublishedTenant| host.iter().any(|host| is_issuer_at(tenant, host));
+    let is_default = |tenant: &&PublishedTenant| default == Some(&tenant.id);
+    discovery.document(
+        |tenants| tenants.iter().find(is_named).or_else(|| tenants.iter().find(is_default)),
+        &document,
+        &headers,
+    )
 }
 
 async fn by_tenant_id(
@@ -114,7 +145,11 @@ async fn by_tenant_id(
     Path((id, document)): Path<(String, String)>,
     headers: HeaderMap,
 ) -> Answer<Response> {
-    discovery.document(discovery.tenant(|tenant| tenant.id == id)?, &document, &headers)
+    discovery.document(|tenants| tenants.iter().find(|tenant| tenant.id == id), &document, &headers)
+}
+
+fn is_issuer_at(tenant: &PublishedTenant, host: &Authority) -> bool {
+    tenant.issuer.parse::<Uri>().is_ok_and(|issuer| issuer.authority() == Some(host))
 }
 
 fn host(headers: &HeaderMap) -> Option<Authority> {

@@ -43,6 +43,18 @@ pub struct Facts<'a> {
     pub key_imported: Option<bool>,
     /// The wallet's spending so far. A purchase requires it.
     pub spent: Option<Spent>,
+    /// A PWMA mandate's scopes.
+    pub scopes: &'a [String],
+    /// The type of a capability's action, if it is not a checkout.
+    pub action_type: Option<&'a str>,
+    /// Who is to issue a credential. A key proof requires it.
+    pub credential_issuer: Option<&'a str>,
+    /// Who is shown a credential. A presentation requires it.
+    pub verifier: Option<&'a str>,
+    /// That credential's `vct`. A presentation requires it.
+    pub credential_type: Option<&'a str>,
+    /// The names of the claims that it shows.
+    pub claims: &'a [String],
     /// The name of a record in the Hot Wallet. Writing, reading and deleting one require it.
     pub record: Option<&'a str>,
 }
@@ -131,4 +143,18 @@ operations! {
     DeleteRecord,
     /// List the names of such records.
     ListRecords,
+    /// Tie an agent's id to its key.
+    RegisterAgent,
+    /// End every mandate that names an agent's key.
+    RevokeAgent,
+    /// End a mandate and its descendants.
+    RevokeMandate,
+    /// Sign a DPoP proof for a mandate or a capability.
+    SignDpopProof,
+    /// Sign an OID4VCI key proof with a holder key.
+    SignKeyProof,
+    /// Sign the key-binding JWT that presents a credential.
+    SignPresentation,
+    /// Erase a holder key.
+    DestroyHolderKey,
 }

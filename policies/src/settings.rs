@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
 use kcs_formats::happ::Level;
-use kcs_formats::pwma::MerchantFacts;
+use kcs_formats::json::{Field, Value};
+use kcs_formats::pwma::{ActionType, MerchantFacts};
+use kcs_formats::text::quoted;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use toml::Spanned;
@@ -31,6 +33,8 @@ pub struct Settings {
     pub clock_skew_seconds: u64,
     /// How long a capability lives.
     pub capability_seconds: u64,
+    /// The actions other than a checkout for which capabilities are minted, in order of name.
+    pub action_types: Vec<ActionType>,
     /// Those of Verifiable Intent.
     pub vi: ViSettings,
 }
@@ -88,7 +92,12 @@ impl PolicyFile {
         };
         let StepUpTable { min_level, challenge_seconds, max_age_seconds, clock_skew_seconds } =
             &self.step_up;
-        let PwmaTable { capability_seconds } = &self.pwma;
+        let PwmaTable { capability_seconds, actions } = &self.pwma;
+        let action_types = actions.iter().map(|(name, table)| {
+            let path = format!("pwma.actions.{}", quoted(name.get_ref()));
+            ActionType::read(name.get_ref(), Field::root(&path, table))
+                .map_err(|refusal| source.error_at(name.span().start, refusal))
+        });
         Ok(Settings {
             allow_key_import: self.allow_key_import,
             resident_keys: matches!(self.key_storage, KeyStorage::Platform),
@@ -100,6 +109,7 @@ impl PolicyFile {
             max_age_seconds: seconds("max_age_seconds", max_age_seconds, 1..=3600, 300)?,
             clock_skew_seconds: seconds("clock_skew_seconds", clock_skew_seconds, 0..=300, 60)?,
             capability_seconds: seconds("capability_seconds", capability_seconds, 1..=3600, 300)?,
+            action_types: action_types.collect::<Result<_, _>>()?,
             vi: self.vi.settings(source, reader)?,
         })
     }
@@ -126,6 +136,8 @@ struct StepUpTable {
 #[serde(deny_unknown_fields, expecting = "a [pwma] table")]
 struct PwmaTable {
     capability_seconds: Option<Spanned<i64>>,
+    #[serde(default)]
+    actions: BTreeMap<Spanned<String>, Value>,
 }
 
 #[derive(Deserialize)]

@@ -127,4 +127,18 @@ wallet_calls! {
         delete_record_response::Record(HotRecord);
     ListRecords(ListRecordsRequest) -> ListRecordsResponse,
         list_records_response::Records(HotRecords);
+    RegisterAgent(RegisterAgentRequest) -> RegisterAgentResponse,
+        register_agent_response::Registration(AgentRegistration);
+    RevokeAgent(RevokeAgentRequest) -> RevokeAgentResponse,
+        revoke_agent_response::Revocation(Revocation);
+    RevokeMandate(RevokeMandateRequest) -> RevokeMandateResponse,
+        revoke_mandate_response::Revocation(Revocation);
+    SignDpopProof(SignDpopProofRequest) -> SignDpopProofResponse,
+        sign_dpop_proof_response::Proof(Proof);
+    SignKeyProof(SignKeyProofRequest) -> SignKeyProofResponse,
+        sign_key_proof_response::Proof(Proof);
+    SignPresentation(SignPresentationRequest) -> SignPresentationResponse,
+        sign_presentation_response::Proof(Proof);
+    DestroyHolderKey(DestroyHolderKeyRequest) -> DestroyHolderKeyResponse,
+        destroy_holder_key_response::Key(HolderKey);
 }

@@ -21,9 +21,9 @@ impl ErrorDetail {
         Some(Self { code: info.reason, rule: info.metadata.remove("rule")? })
     }
 
-    /// A status that carries this detail.
-    pub fn into_status(self, code: Code, message: &str) -> Status {
-        let metadata = [("rule".to_owned(), self.rule)];
+    /// A status that carries this detail, and the name of the PWMA error that it amounts to.
+    pub fn into_status(self, code: Code, message: &str, pwma_error: &str) -> Status {
+        let metadata = [("rule".to_owned(), self.rule), ("pwma_error".into(), pwma_error.into())];
         let details = ErrorDetails::with_error_info(self.code, DOMAIN, metadata);
         Status::with_error_details(code, message, details)
     }

@@ -60,6 +60,7 @@ fn each_change_of_a_setting_is_named_with_its_direction() {
             ("", "step_up.max_age_seconds = 299", "max_age_seconds", NARROWS),
             ("", "step_up.clock_skew_seconds = 61", "clock_skew_seconds", WIDENS),
             ("", "pwma.capability_seconds = 1", "capability_seconds", NARROWS),
+            ("", "pwma.actions.'bank.read'.scope = 'bank'", "action type \"bank.read\"", WIDENS),
             ("", "merchants.other = {}", "merchant \"other\"", EITHER),
             ("", "merchants.shop.category = 'none'", "merchant \"shop\"", EITHER),
             ("5411", "7995", "merchant \"shop\"", EITHER),

@@ -13,9 +13,22 @@ fn each_promise_names_tests_that_exist() {
     let counts: Vec<_> = promises.map(|promise| test_names(promise).count()).collect();
     assert!(counts.len() >= 8 && !counts.contains(&0), "{counts:?}");
     for (file, name) in test_names(&page) {
-        let source = read(&format!("tests/{}.rs", file.replace("::", "/")));
-        let starts = [format!("test]\nfn {name}("), format!("test]\nasync fn {name}(")];
-        assert!(starts.iter().any(|start| source.contains(start)), "{file} has no test {name}");
+        expect_test("tests", file, name);
+    }
+}
+
+#[test]
+fn each_pwma_requirement_names_tests_that_exist_or_whose_job_it_is() {
+    let page = read("docs/conformance.md");
+    let rows: Vec<_> = page.lines().filter(|line| line.starts_with("| PWMA-")).collect();
+    assert_eq!(rows.len(), 31);
+    for row in rows {
+        assert!(row.contains("::") || row.contains("server's") || row.contains("host's"), "{row}");
+        for (file, name) in test_names(row) {
+            let folder =
+                if file.starts_with("service::") { "tests" } else { "formats/tests/formats" };
+            expect_test(folder, file, name);
+        }
     }
 }
 
@@ -25,6 +38,12 @@ fn the_api_page_lists_every_error_code() {
     for code in Code::ALL {
         assert!(page.contains(&format!("| `{}` |", code.as_str())), "{code:?}");
     }
+}
+
+fn expect_test(folder: &str, file: &str, name: &str) {
+    let source = read(&format!("{folder}/{}.rs", file.replace("::", "/")));
+    let starts = [format!("test]\nfn {name}("), format!("test]\nasync fn {name}(")];
+    assert!(starts.iter().any(|start| source.contains(start)), "{file} has no test {name}");
 }
 
 /// The module and the function of each `path::to::test` in code spans.

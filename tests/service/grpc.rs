@@ -159,5 +159,6 @@ fn purchase(service: &Service, mandate: &str, request_id: &str) -> v1::MintCapab
         mandate: mandate.to_owned(),
         action: checkout(1).to_string().into(),
         audience: SHOP.to_owned(),
+        ..Default::default()
     }
 }

@@ -1,5 +1,13 @@
 //! Mandates and capabilities, as a relying party checks them.
 
+mod actions;
+mod agents;
+mod credentials;
+mod mirror;
+mod relying_party;
+mod revocation;
+mod support;
+
 use kcs_client::Code;
 use serde_json::{Value, json};
 

@@ -4,6 +4,7 @@
 pub(crate) mod dev;
 pub(crate) mod documents;
 pub(crate) mod http;
+pub(crate) mod pwma_schemas;
 #[allow(clippy::explicit_write, reason = "the harness would capture `eprintln!`")]
 pub(crate) mod vectors;
 pub(crate) mod vi_causes;

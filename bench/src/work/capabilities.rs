@@ -40,6 +40,7 @@ impl Work for Capabilities {
             mandate: wallet.map(|wallet| wallet.mandate.clone()).unwrap_or_default(),
             action: checkout(number).into(),
             audience: SHOP.to_owned(),
+            ..Default::default()
         })
     }
 

@@ -8,7 +8,7 @@ use kcs_client::v1::{AgentKey, AgentKeyState};
 use serde_json::{Value, json};
 use zeroize::Zeroizing;
 
-use super::embedded_json;
+use super::{agent_identity, embedded_json};
 use crate::failure::Failure;
 use crate::input;
 use crate::output::Output;
@@ -16,6 +16,23 @@ use crate::session::Options;
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
+    #[command(flatten)]
+    Key(KeyCommand),
+    #[command(flatten)]
+    Identity(agent_identity::Command),
+}
+
+impl Command {
+    pub(crate) async fn run(self, options: &Options) -> Result<Output, Failure> {
+        match self {
+            Self::Key(command) => command.run(options).await,
+            Self::Identity(command) => command.run(options).await,
+        }
+    }
+}
+
+#[derive(Subcommand)]
+pub(crate) enum KeyCommand {
     /// Make a key that never leaves the enclave
     Create,
     /// Import a private P-256 JWK; whoever keeps a copy can sign outside every limit
@@ -36,8 +53,8 @@ pub(crate) struct Key {
     kid: String,
 }
 
-impl Command {
-    pub(crate) async fn run(self, options: &Options) -> Result<Output, Failure> {
+impl KeyCommand {
+    async fn run(self, options: &Options) -> Result<Output, Failure> {
         let jwk = match &self {
             Self::Import { jwk_file } => Zeroizing::new(input::text(jwk_file)?),
             _ => Zeroizing::default(),

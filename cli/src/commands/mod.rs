@@ -1,8 +1,10 @@
 //! The commands, one file for each noun.
 
 mod agent;
+mod agent_identity;
 mod attest;
 mod caller;
+mod credential;
 mod deploy;
 mod factor;
 mod hot_wallet;
@@ -14,6 +16,7 @@ mod sim;
 mod sim_issuer;
 mod sim_passkey;
 mod vault;
+mod verify;
 mod vi;
 mod wallet;
 
@@ -51,7 +54,7 @@ pub(crate) enum Command {
     /// Manage the passkeys and HAPP identities that approve for a wallet
     #[command(subcommand)]
     Factor(factor::Command),
-    /// Manage the keys that a wallet holds for agents
+    /// Register and revoke agents, and manage the keys that a wallet holds for them
     #[command(subcommand)]
     Agent(agent::Command),
     /// Manage the keys that vault keys may be released to
@@ -63,12 +66,18 @@ pub(crate) enum Command {
     /// Keep small records in the Hot Wallet
     #[command(subcommand)]
     Record(hot_wallet::Command),
-    /// Issue and list PWMA mandates
+    /// Issue, list and revoke PWMA mandates
     #[command(subcommand)]
     Mandate(pwma::MandateCommand),
-    /// Mint PWMA capabilities
+    /// Mint and verify PWMA capabilities
     #[command(subcommand)]
     Capability(pwma::CapabilityCommand),
+    /// Verify PWMA receipts
+    #[command(subcommand)]
+    Receipt(verify::ReceiptCommand),
+    /// Request and present verifiable credentials, with keys that stay inside
+    #[command(subcommand)]
+    Credential(credential::Command),
     /// Print the issuer's public keys as a JWKS
     Jwks,
     /// Sign, inspect and verify Verifiable Intent credentials
@@ -110,6 +119,8 @@ impl Command {
             Self::Vault(command) => command.run(options).await,
             Self::Mandate(command) => command.run(options).await,
             Self::Capability(command) => command.run(options).await,
+            Self::Receipt(command) => command.run().await,
+            Self::Credential(command) => command.run(options).await,
             Self::Jwks => pwma::jwks(options).await,
             Self::Vi(command) => command.run(options).await,
             Self::Policy(command) => command.run(options).await,

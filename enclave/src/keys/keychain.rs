@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use aws_lc_rs::hmac;
 use kcs_formats::jose::{Agent, Issuer};
+use kcs_formats::pwma::Holder;
 use kcs_formats::vi::User;
 use kcs_formats::{Digest, base64url};
 use kcs_proto::ledger::StoredKey;
@@ -16,7 +17,7 @@ use super::signing::pair;
 use super::{Cipher, KeyError, NewKey, RootKeys, Secret, Secrets, SigningKey, Slot};
 use crate::platform::Platform;
 use crate::road::Authorized;
-use crate::state::{AgentKey, Recipient, Vault, Wallet, WalletId};
+use crate::state::{AgentKey, HolderKey, Recipient, Vault, Wallet, WalletId};
 
 /// The stored secrets, and those that one operation or order is adding to them.
 #[derive(Clone)]
@@ -76,6 +77,16 @@ impl Keychain {
         let slot = Slot::ViUser { tenant: &wallet.tenant, wallet: wallet.id };
         let stored = wallet.vi_user_key.as_deref().ok_or(KeyError::Altered)?;
         SigningKey::new(stored, self.open(slot, &stored.secret)?, &self.platform)
+    }
+
+    pub(crate) fn holder_key(
+        &self,
+        wallet: &Wallet,
+        key: &HolderKey,
+    ) -> Result<SigningKey<Holder>, KeyError> {
+        let kid = &key.public.thumbprint().to_base64url();
+        let slot = Slot::Holder { tenant: &wallet.tenant, wallet: wallet.id, kid };
+        SigningKey::new(&key.stored, self.open(slot, &key.stored.secret)?, &self.platform)
     }
 
     pub(crate) fn issuer_key(

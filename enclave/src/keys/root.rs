@@ -4,13 +4,15 @@ use aws_lc_rs::constant_time::verify_slices_are_equal;
 use aws_lc_rs::hmac;
 use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
 use kcs_attestation::Hex;
-use kcs_formats::{Digest, Refusal};
+use kcs_formats::pwma::{Epoch, IssuerKeys, Lineage};
+use kcs_formats::{Digest, Refusal, UnixTime};
 use kcs_governance::{Charter, Dealing, Inbox, InboxKey, receipt, rejected};
 use kcs_proto::v1::SignedOrder;
 use zeroize::Zeroizing;
 
 use super::{Cipher, KeyError, Secret, header, split_header};
 use crate::platform::{Platform, PlatformError};
+use crate::state::Government;
 
 const ENROLMENT: &str = "kcs enrolment";
 
@@ -73,8 +75,38 @@ impl RootKeys {
 
     /// Hashes the first policy and the first key's public identity. No other genesis has this id.
     pub(crate) fn deployment_id(&self, genesis_policy: Digest) -> Result<Digest, KeyError> {
-        let identity = self.ed25519(1, "kcs identity")?;
-        Ok(Digest::of_parts("kcs deployment", &[&genesis_policy.0, identity.public_key().as_ref()]))
+        Ok(Lineage::deployment_id(genesis_policy, self.identity()?.public_key().as_ref()))
+    }
+
+    /// Signs a tenant's keys with the epoch's receipt key, and shows how that leads to the id.
+    ///
+    /// That key signs only 32-byte hashes otherwise, so no receipt can pass for this.
+    pub(crate) fn sign_key_set(
+        &self,
+        government: &Government,
+        keys: &IssuerKeys,
+        now: UnixTime,
+    ) -> Result<String, KeyError> {
+        // No record vouches for the first epoch's key, and none has to: both keys derive from the first root.
+        let (identity, receipt_key) = (self.identity()?, self.receipt_key(1)?.public());
+        let signature = identity.sign(&Epoch::signed_hash(1, &receipt_key).0).as_ref().to_vec();
+        let later = government.successions.iter().cloned().map(|it| Epoch {
+            number: it.epoch,
+            receipt_key: it.receipt_key,
+            signature: it.signature,
+        });
+        let lineage = Lineage {
+            genesis_policy: government.genesis_policy,
+            identity_key: identity.public_key().as_ref().to_vec(),
+            epochs: [Epoch { number: 1, receipt_key, signature }]
+                .into_iter()
+                .chain(later)
+                .collect(),
+        };
+        let token = lineage.unsigned(keys, now);
+        let signature =
+            self.receipt_key(government.epoch.generation)?.0.sign(token.signing_input());
+        Ok(token.with_signature(signature.as_ref()))
     }
 
     pub(crate) fn receipt_key(&self, generation: u32) -> Result<ReceiptKey, KeyError> {
@@ -84,6 +116,10 @@ impl RootKeys {
     pub(super) fn get(&self, generation: u32) -> Result<&Secret, KeyError> {
         let index = generation.checked_sub(1).ok_or(KeyError::Altered)?;
         self.earlier.iter().chain([&self.latest]).nth(index as usize).ok_or(KeyError::Altered)
+    }
+
+    fn identity(&self) -> Result<Ed25519KeyPair, KeyError> {
+        self.ed25519(1, "kcs identity")
     }
 
     fn ed25519(&self, generation: u32, label: &str) -> Result<Ed25519KeyPair, KeyError> {

@@ -6,8 +6,9 @@ use std::sync::Arc;
 use aws_lc_rs::encoding::AsBigEndian;
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING as ES256, EcdsaKeyPair, KeyPair};
-use kcs_formats::jose::{PublicKey, Unsigned};
+use kcs_formats::jose::{Issuer, PublicKey, Unsigned};
 use kcs_formats::json::Object;
+use kcs_formats::pwma::StatusSigner;
 use kcs_formats::{Code, Digest, Refusal, base64url};
 use kcs_proto::ledger::StoredKey;
 use zeroize::Zeroizing;
@@ -74,6 +75,10 @@ impl<K> SigningKey<K> {
     }
 
     pub(crate) fn sign(&self, token: Unsigned<K>, _: &Authorized) -> Result<String, KeyError> {
+        self.sign_any(token)
+    }
+
+    fn sign_any<T>(&self, token: Unsigned<T>) -> Result<String, KeyError> {
         match &self.place {
             Place::Memory(pair) => {
                 let signature = pair.sign(&SystemRandom::new(), token.signing_input())?;
@@ -86,6 +91,16 @@ impl<K> SigningKey<K> {
                 Ok(token.with_signature(&signature))
             }
         }
+    }
+}
+
+impl SigningKey<Issuer> {
+    /// The one token that no call asks for. It can only take authority away.
+    pub(crate) fn sign_status_list(
+        &self,
+        list: Unsigned<StatusSigner>,
+    ) -> Result<String, KeyError> {
+        self.sign_any(list)
     }
 }
 

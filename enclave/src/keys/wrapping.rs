@@ -19,6 +19,7 @@ pub(crate) enum Slot<'a> {
     Issuer { tenant: &'a str, kid: &'a str },
     Pairwise { tenant: &'a str },
     Agent { tenant: &'a str, wallet: WalletId, kid: &'a str },
+    Holder { tenant: &'a str, wallet: WalletId, kid: &'a str },
     Vault { tenant: &'a str, wallet: WalletId, name: &'a str },
     Records { tenant: &'a str, wallet: WalletId },
     ViUser { tenant: &'a str, wallet: WalletId },
@@ -31,6 +32,7 @@ impl Slot<'_> {
             Self::Issuer { tenant, kid } => ("issuer", tenant, None, kid),
             Self::Pairwise { tenant } => ("pairwise", tenant, None, ""),
             Self::Agent { tenant, wallet, kid } => ("agent", tenant, Some(wallet), kid),
+            Self::Holder { tenant, wallet, kid } => ("holder", tenant, Some(wallet), kid),
             Self::Vault { tenant, wallet, name } => ("vault", tenant, Some(wallet), name),
             Self::Records { tenant, wallet } => ("records", tenant, Some(wallet), ""),
             Self::ViUser { tenant, wallet } => ("vi user", tenant, Some(wallet), ""),
@@ -141,6 +143,7 @@ mod tests {
             Slot::Records { tenant: "t", wallet },
             Slot::Agent { tenant: "t", wallet, kid: "" },
             Slot::ViUser { tenant: "t", wallet },
+            Slot::Holder { tenant: "t", wallet, kid: "k" },
         ];
         for (home, &slot) in slots.iter().enumerate() {
             let (at, blob) = roots.wrap(slot, &secret).unwrap();

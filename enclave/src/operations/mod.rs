@@ -3,13 +3,17 @@
 pub(crate) mod active_mandates;
 pub(crate) mod agent_key_states;
 pub(crate) mod agent_keys;
+pub(crate) mod agents;
 pub(crate) mod dry_run;
 pub(crate) mod exports;
 pub(crate) mod factors;
+pub(crate) mod holder_keys;
 pub(crate) mod hot_records;
+mod issuer;
 pub(crate) mod pwma;
 pub(crate) mod reads;
 pub(crate) mod recipients;
+pub(crate) mod revocations;
 pub(crate) mod vault_changes;
 pub(crate) mod vaults;
 pub(crate) mod verifiable_intent;
@@ -18,7 +22,7 @@ pub(crate) mod wallet_states;
 pub(crate) mod wallets;
 
 use kcs_formats::text::quoted;
-use kcs_formats::{Code, Refusal};
+use kcs_formats::{Code, Digest, Refusal};
 
 const MAX_JWK_BYTES: usize = 16 << 10;
 
@@ -33,6 +37,13 @@ fn plain_name(field: &'static str, name: String) -> Result<String, Refusal> {
         quoted(&name)
     );
     Err(Refusal::new(Code::Malformed, field, message))
+}
+
+fn thumbprint(text: &str) -> Result<Digest, Refusal> {
+    Digest::from_base64url(text).ok_or_else(|| {
+        let message = format!("thumbprint is {}; it must be 43 base64url characters", quoted(text));
+        Refusal::new(Code::Malformed, "thumbprint", message)
+    })
 }
 
 /// Bounds the enclave memory that one wallet can take.

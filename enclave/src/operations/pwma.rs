@@ -1,15 +1,16 @@
 //! PWMA mandates and capabilities.
 
-use kcs_formats::jose::{Issuer, Unsigned};
-use kcs_formats::pwma::{self, Grant, Intent, Issuance, Mandate, Permit};
-use kcs_formats::{Digest, Refusal};
+use kcs_formats::pwma::{
+    self, CHECKOUT_TYPE, CapabilityIntent, Event, Grant, Intent, Mandate, Permit,
+};
+use kcs_formats::{Code, Digest, Refusal};
 use kcs_policies::{Facts, Operation as Action, Role, Spent};
 use kcs_proto::ledger::{CapabilityMinted, MandateIssued, change};
 use kcs_proto::v1::{IssueMandateRequest, MintCapabilityRequest, Token};
 use serde_json::json;
 
+use super::issuer::{Issued, issue, receipt};
 use super::within_quota;
-use crate::keys::random_uuid;
 use crate::road::{Authorized, Context, Effect, Operation};
 use crate::state::{MandateState, Wallet, stored_amount};
 use crate::step_up::{Demands, Prompt};
@@ -46,7 +47,8 @@ impl Operation for IssueMandate {
             live_lineage(wallet, parent.token_hash())?;
         }
         let grant = self.intent.grant(self.parent.as_ref(), context.now)?;
-        let key = wallet.agent_key_by_thumbprint(grant.holder())?.active()?;
+        let key_imported = wallet.expect_agent_key(grant.holder())?;
+        wallet.expect_agent_pair(grant.agent_id(), grant.holder())?;
         within_quota(
             "live_mandates",
             wallet.spending.live_mandates(),
@@ -55,7 +57,7 @@ impl Operation for IssueMandate {
         Ok(MandatePlan {
             merchants: grant.merchants(),
             lifetime: grant.expires_at().0.saturating_sub(context.now.0),
-            key_imported: key.imported,
+            key_imported,
             grant,
         })
     }
@@ -72,6 +74,7 @@ impl Operation for IssueMandate {
             max_uses: plan.grant.limits().max_uses,
             lifetime_seconds: Some(plan.lifetime),
             merchants: &plan.merchants,
+            scopes: plan.grant.scopes(),
             agent: Some(plan.grant.agent_id()),
             delegation_depth: Some(plan.grant.depth()),
             key_imported: Some(plan.key_imported),
@@ -103,8 +106,15 @@ impl Operation for IssueMandate {
         context: &Context<'_>,
         authorized: &mut Authorized,
     ) -> Result<Effect<Token>, Refusal> {
+        let ledger = &context.enclave.ledger;
+        let shard = (ledger.log_of(wallet.id).saturating_sub(1), ledger.shard_count());
+        let status_index = wallet.status_pool.next(&wallet.tenant, shard, context.now);
+        let grant = grant.with_status_index(status_index);
         let Issued { id, issuer_kid, token } =
             issue(|issuance| grant.unsigned(issuance), wallet, context, authorized)?;
+        let event =
+            Event::MandateIssued { intent: grant.intent_hash(), mandate: Digest::of(&token) };
+        let pwma_receipt = receipt(event, wallet, context, authorized)?;
         let issued = MandateIssued {
             token_hash: Digest::of(&token).0.to_vec(),
             parent: self.parent.map(|parent| parent.token_hash().0.to_vec()).unwrap_or_default(),
@@ -115,8 +125,9 @@ impl Operation for IssueMandate {
             intent_hash: grant.intent_hash().0.to_vec(),
             id,
             issuer_kid,
+            status_index,
         };
-        let reply = Token { token, expires_at: issued.expires_at };
+        let reply = Token { token, expires_at: issued.expires_at, pwma_receipt };
         Ok(Effect { reply, change: Some(change::Kind::MandateIssued(issued)) })
     }
 }
@@ -126,6 +137,8 @@ pub(crate) struct MintCapability {
     action: pwma::Action,
     merchant: Option<String>,
     audience: String,
+    intent: Option<CapabilityIntent>,
+    wants_receipt: bool,
 }
 
 pub(crate) struct CapabilityPlan {
@@ -143,12 +156,14 @@ impl Operation for MintCapability {
     const USES_KEYS: bool = true;
 
     fn parse(request: MintCapabilityRequest, context: &Context<'_>) -> Result<Self, Refusal> {
-        let action = pwma::Action::parse(&request.action)?;
+        let (action, intent) = read_action(&request, context)?;
         Ok(Self {
             mandate: Mandate::read(&request.mandate, context.now)?,
             merchant: action.merchant_id().map(str::to_owned),
             action,
-            audience: request.audience,
+            audience: intent.as_ref().map_or(request.audience, |intent| intent.audience.clone()),
+            intent,
+            wants_receipt: request.pwma_receipt,
         })
     }
 
@@ -159,10 +174,11 @@ impl Operation for MintCapability {
         let merchant = self.merchant.as_deref().and_then(|id| regime.policy.merchant(id));
         let lifetime = regime.policy.settings().capability_seconds;
         let permit = self.mandate.permit(&self.action, &self.audience, merchant, lifetime, now)?;
+        let permit = self.intent.iter().try_fold(permit, Permit::within)?;
         lineage.iter().try_for_each(|mandate| mandate.has_room_for(permit.amount(), now))?;
         Ok(CapabilityPlan {
             spent: wallet.spending.recent(permit.amount().currency, now)?,
-            key_imported: wallet.agent_key_by_thumbprint(self.mandate.holder())?.imported,
+            key_imported: wallet.expect_agent_key(self.mandate.holder())?,
             permit,
         })
     }
@@ -175,6 +191,7 @@ impl Operation for MintCapability {
             delegation_depth: Some(self.mandate.depth()),
             key_imported: Some(plan.key_imported),
             spent: Some(plan.spent),
+            action_type: Some(self.action.type_name()),
             ..Facts::default()
         }
     }
@@ -184,6 +201,10 @@ impl Operation for MintCapability {
             json!({"actionHash": self.action.hash().to_string(), "mandate": self.mandate.id()});
         Prompt {
             agent: Some(self.mandate.agent_id().to_owned()),
+            demands: Demands {
+                beyond_spending: self.action.type_name() != CHECKOUT_TYPE,
+                ..Demands::default()
+            },
             ..Prompt::new("kcs.capability.mint", plan.permit.wording(), details)
         }
     }
@@ -197,53 +218,65 @@ impl Operation for MintCapability {
     ) -> Result<Effect<Token>, Refusal> {
         let Issued { id, issuer_kid, token } =
             issue(|issuance| permit.unsigned(issuance), wallet, context, authorized)?;
+        let (mandate, action) = (self.mandate.token_hash(), self.action.hash());
+        let pwma_receipt = self.wants_receipt.then(|| {
+            let event = Event::CapabilityMinted { mandate, action, capability: Digest::of(&token) };
+            receipt(event, wallet, context, authorized)
+        });
+        let pwma_receipt = pwma_receipt.transpose()?.unwrap_or_default();
+        let declared_type = Some(self.action.type_name()).filter(|name| *name != CHECKOUT_TYPE);
         let minted = CapabilityMinted {
-            mandate: self.mandate.token_hash().0.to_vec(),
+            mandate: mandate.0.to_vec(),
+            action_type: declared_type.unwrap_or_default().to_owned(),
             amount: Some(stored_amount(permit.amount())),
-            action_hash: self.action.hash().0.to_vec(),
+            action_hash: action.0.to_vec(),
             audience: self.audience,
             expires_at: permit.expires_at().0,
             id,
             issuer_kid,
         };
-        let reply = Token { token, expires_at: permit.expires_at().0 };
+        let reply = Token { token, expires_at: permit.expires_at().0, pwma_receipt };
         Ok(Effect { reply, change: Some(change::Kind::CapabilityMinted(minted)) })
     }
 }
 
-/// Proves that the wallet issued `mandate`, and that no key from it up to its root was stopped.
+/// The action, from the one form in which the request gives it.
+fn read_action(
+    request: &MintCapabilityRequest,
+    context: &Context<'_>,
+) -> Result<(pwma::Action, Option<CapabilityIntent>), Refusal> {
+    let declared = &context.regime.policy.settings().action_types;
+    let allowance = request.allowance.as_deref();
+    match (&request.action[..], &request.checkout_session[..], &request.intent[..]) {
+        (action, [], []) if allowance.is_none() => {
+            Ok((pwma::Action::parse_among(action, declared)?, None))
+        }
+        ([], session @ [_, ..], []) => {
+            Ok((pwma::Action::parse(&pwma::checkout_action(session, allowance)?)?, None))
+        }
+        ([], [], intent) if allowance.is_none() && request.audience.is_empty() => {
+            let intent = CapabilityIntent::parse(intent, declared, context.now)?;
+            Ok((intent.action.clone(), Some(intent)))
+        }
+        _ => {
+            let message = "give an action and an audience; or a checkout_session, any allowance \
+                           and an audience; or an intent alone";
+            Err(Refusal::new(Code::Malformed, "action", message))
+        }
+    }
+}
+
+/// Proves that the wallet issued `mandate`, and that nothing from it up to its root was stopped.
 pub(super) fn live_lineage(
     wallet: &Wallet,
     mandate: Digest,
 ) -> Result<Vec<&MandateState>, Refusal> {
     let lineage = wallet.spending.lineage(mandate)?;
     for state in &lineage {
-        wallet.agent_key_by_thumbprint(state.holder)?.active()?;
+        if state.revoked {
+            return Err(pwma::revoked());
+        }
+        wallet.expect_agent_key(state.holder)?;
     }
     Ok(lineage)
-}
-
-struct Issued {
-    id: Vec<u8>,
-    issuer_kid: String,
-    token: String,
-}
-
-/// Signs the token that `build` makes with the tenant's current key.
-fn issue(
-    build: impl FnOnce(&Issuance<'_>) -> Result<Unsigned<Issuer>, Refusal>,
-    wallet: &Wallet,
-    context: &Context<'_>,
-    authorized: &Authorized,
-) -> Result<Issued, Refusal> {
-    let (id, issuer) = (random_uuid()?, context.tenant_regime.issuer(context.now)?);
-    let token = build(&Issuance {
-        issuer: &context.tenant.issuer,
-        kid: &issuer.kid,
-        id,
-        now: context.now,
-        owner_for: &|audience| context.tenant_regime.pairwise.owner_id(wallet.id, audience),
-    })?;
-    let token = issuer.key.sign(token, authorized)?;
-    Ok(Issued { id: id.as_bytes().to_vec(), issuer_kid: issuer.kid.clone(), token })
 }

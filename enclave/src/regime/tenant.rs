@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use kcs_formats::jose::{Issuer, Jwk, PublicKey};
+use kcs_formats::pwma::IssuerKeys;
 use kcs_formats::{Code, Refusal, UnixTime};
 use kcs_policies::Tenant;
 use kcs_proto::ledger::{IssuerKey, TenantKeys};
@@ -14,6 +15,8 @@ use crate::meter::Throttle;
 pub(crate) struct TenantRegime {
     pub(crate) pairwise: Pairwise,
     pub(crate) calls: Throttle,
+    /// The `iss` of its tokens.
+    url: String,
     /// Oldest first.
     issuers: Vec<OpenIssuerKey>,
 }
@@ -34,6 +37,7 @@ impl TenantRegime {
         Ok(Self {
             pairwise: keychain.pairwise(&tenant.id, &keys.pairwise_secret)?,
             calls: Throttle::new(Duration::from_secs(1) / rate, rate),
+            url: tenant.issuer.clone(),
             issuers: keys.issuer_keys.iter().map(open).collect::<Result<_, KeyError>>()?,
         })
     }
@@ -67,11 +71,25 @@ impl TenantRegime {
     }
 
     pub(crate) fn jwks(&self, ledger: &Ledger, now: UnixTime) -> Result<String, Refusal> {
-        let jwk = |key: &OpenIssuerKey| {
-            Jwk { kid: Some(key.kid.clone()), key: key.public.clone() }.to_json()
-        };
-        let keys: Vec<_> = self.published(ledger, now)?.into_iter().map(jwk).collect();
-        Ok(serde_json::json!({"keys": keys}).to_string())
+        Ok(self.published_keys(ledger, now)?.to_jwks().to_string())
+    }
+
+    pub(crate) fn published_keys(
+        &self,
+        ledger: &Ledger,
+        now: UnixTime,
+    ) -> Result<IssuerKeys, Refusal> {
+        Ok(self.public_sides(self.published(ledger, now)?))
+    }
+
+    /// For checking our own tokens. A key that is no longer published has none that is in date.
+    pub(crate) fn all_keys(&self) -> IssuerKeys {
+        self.public_sides(&self.issuers)
+    }
+
+    fn public_sides<'a>(&self, keys: impl IntoIterator<Item = &'a OpenIssuerKey>) -> IssuerKeys {
+        let jwk = |key: &OpenIssuerKey| Jwk { kid: Some(key.kid.clone()), key: key.public.clone() };
+        IssuerKeys { issuer: self.url.clone(), keys: keys.into_iter().map(jwk).collect() }
     }
 }
 

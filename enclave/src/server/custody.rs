@@ -11,11 +11,14 @@ use super::{peer, read};
 use crate::Enclave;
 use crate::operations::agent_key_states::ChangeKeyState;
 use crate::operations::agent_keys::{CreateAgentKey, ImportAgentKey};
+use crate::operations::agents::{self, RegisterAgent, SignDpopProof};
 use crate::operations::dry_run::dry_run;
 use crate::operations::factors::{self, AddFactor, RemoveFactor};
+use crate::operations::holder_keys::{self, DestroyHolderKey, SignKeyProof, SignPresentation};
 use crate::operations::hot_records::{DeleteRecord, GetRecord, ListRecords, PutRecord};
 use crate::operations::pwma::{IssueMandate, MintCapability};
 use crate::operations::recipients::{AddRecipient, RemoveRecipient};
+use crate::operations::revocations::{RevokeAgent, RevokeMandate};
 use crate::operations::vault_changes::{AddVaultPasskey, RotateVault};
 use crate::operations::vaults::{CreateVault, UnlockVault};
 use crate::operations::verifiable_intent::{self, SignViPayment};
@@ -299,5 +302,68 @@ impl Custody for CustodyService {
         request: Request<v1::GetIssuerKeysRequest>,
     ) -> Answer<v1::GetIssuerKeysResponse> {
         answer(read(&self.0, request, reads::get_issuer_keys).await)
+    }
+
+    async fn register_agent(
+        &self,
+        request: Request<v1::RegisterAgentRequest>,
+    ) -> Answer<v1::RegisterAgentResponse> {
+        self.change::<RegisterAgent>(request).await
+    }
+
+    async fn list_agents(
+        &self,
+        request: Request<v1::ListAgentsRequest>,
+    ) -> Answer<v1::ListAgentsResponse> {
+        answer(read(&self.0, request, agents::list_agents).await)
+    }
+
+    async fn revoke_agent(
+        &self,
+        request: Request<v1::RevokeAgentRequest>,
+    ) -> Answer<v1::RevokeAgentResponse> {
+        self.change::<RevokeAgent>(request).await
+    }
+
+    async fn revoke_mandate(
+        &self,
+        request: Request<v1::RevokeMandateRequest>,
+    ) -> Answer<v1::RevokeMandateResponse> {
+        self.change::<RevokeMandate>(request).await
+    }
+
+    async fn sign_dpop_proof(
+        &self,
+        request: Request<v1::SignDpopProofRequest>,
+    ) -> Answer<v1::SignDpopProofResponse> {
+        self.change::<SignDpopProof>(request).await
+    }
+
+    async fn sign_key_proof(
+        &self,
+        request: Request<v1::SignKeyProofRequest>,
+    ) -> Answer<v1::SignKeyProofResponse> {
+        self.change::<SignKeyProof>(request).await
+    }
+
+    async fn sign_presentation(
+        &self,
+        request: Request<v1::SignPresentationRequest>,
+    ) -> Answer<v1::SignPresentationResponse> {
+        self.change::<SignPresentation>(request).await
+    }
+
+    async fn list_holder_keys(
+        &self,
+        request: Request<v1::ListHolderKeysRequest>,
+    ) -> Answer<v1::ListHolderKeysResponse> {
+        answer(read(&self.0, request, holder_keys::list_holder_keys).await)
+    }
+
+    async fn destroy_holder_key(
+        &self,
+        request: Request<v1::DestroyHolderKeyRequest>,
+    ) -> Answer<v1::DestroyHolderKeyResponse> {
+        self.change::<DestroyHolderKey>(request).await
     }
 }

@@ -1,5 +1,6 @@
 //! Refusals as gRPC statuses.
 
+use kcs_formats::pwma::PwmaError;
 use kcs_formats::{Code, Refusal};
 use kcs_proto::ErrorDetail;
 use tonic::body::Body;
@@ -30,7 +31,7 @@ pub(super) fn status(refusal: Refusal) -> Status {
         | Code::ApprovalRejected => Grpc::PermissionDenied,
         Code::NotFound => Grpc::NotFound,
         Code::AlreadyExists => Grpc::AlreadyExists,
-        Code::KeyInactive | Code::Frozen | Code::Expired | Code::NotYetValid => {
+        Code::KeyInactive | Code::Revoked | Code::Frozen | Code::Expired | Code::NotYetValid => {
             Grpc::FailedPrecondition
         }
         Code::QuotaExceeded => Grpc::ResourceExhausted,
@@ -42,7 +43,7 @@ pub(super) fn status(refusal: Refusal) -> Status {
         tracing::error!(rule = refusal.rule(), "a call failed inside the enclave");
     }
     let detail = ErrorDetail { code: refusal.code().as_str().into(), rule: refusal.rule().into() };
-    detail.into_status(code, refusal.message())
+    detail.into_status(code, refusal.message(), PwmaError::of(refusal.code()).name)
 }
 
 /// Gives a type to tonic's own refusals of a message that is too large or does not decode.

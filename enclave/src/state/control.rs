@@ -2,12 +2,13 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::ops::Bound;
+use std::sync::Arc;
 
-use kcs_formats::{Code, Digest, Refusal};
+use kcs_formats::{Code, Digest, Refusal, UnixTime};
 use kcs_proto::ledger::{Claim, ControlState, Record, claim, record};
 use prost::Message;
 
-use super::{Government, Inapplicable, WalletId, digest};
+use super::{Government, Inapplicable, Indexes, WalletId, digest};
 
 const SNAPSHOT_VERSION: u32 = 1;
 
@@ -17,6 +18,8 @@ pub(crate) struct Control {
     /// By tenant, then user id.
     directory: HashMap<String, BTreeMap<String, WalletId>>,
     imported_keys: HashMap<Digest, WalletId>,
+    /// By tenant. Shared, so that reading them for a status list is quick.
+    pub(crate) revoked: HashMap<String, Arc<Indexes>>,
 }
 
 impl Control {
@@ -36,6 +39,11 @@ impl Control {
                     claim::Subject::ImportedKey(key) => {
                         self.imported_keys.insert(digest(&key)?, wallet)
                     }
+                    claim::Subject::Revoked(entries) => {
+                        let indexes = Arc::make_mut(self.revoked.entry(tenant).or_default());
+                        indexes.add(entries, UnixTime(record.time));
+                        None
+                    }
                 };
             }
             record::Body::Operation(_) | record::Body::Restored(_) => return Err(Inapplicable),
@@ -45,7 +53,7 @@ impl Control {
 
     /// It takes the struct apart with no `..`, so a new field does not compile until it is saved.
     pub(crate) fn save(&self) -> Vec<u8> {
-        let Self { government, directory, imported_keys } = self;
+        let Self { government, directory, imported_keys, revoked } = self;
         let claim = |tenant: &str, wallet: &WalletId, subject| Claim {
             wallet: wallet.as_bytes().to_vec(),
             tenant: tenant.to_owned(),
@@ -59,7 +67,11 @@ impl Control {
         let keys = imported_keys
             .iter()
             .map(|(key, wallet)| claim("", wallet, claim::Subject::ImportedKey(key.0.to_vec())));
-        let (government, claims) = (Some(government.save()), users.chain(keys).collect());
+        let revoked = revoked.iter().map(|(tenant, indexes)| {
+            claim(tenant, &WalletId(Digest::default()), claim::Subject::Revoked(indexes.save()))
+        });
+        let (government, claims) =
+            (Some(government.save()), users.chain(keys).chain(revoked).collect());
         ControlState { version: SNAPSHOT_VERSION, government, claims }.encode_to_vec()
     }
 
@@ -92,7 +104,9 @@ impl Control {
                 "key",
                 "this key was imported into another wallet, and belongs to it for ever",
             ),
-            Some(claim::Subject::ReleasedUserId(_)) | None => return Ok(()),
+            Some(claim::Subject::ReleasedUserId(_) | claim::Subject::Revoked(_)) | None => {
+                return Ok(());
+            }
         };
         match holder {
             Some(holder) if holder.as_bytes() != claim.wallet => {

@@ -2,12 +2,15 @@
 //!
 //! State changes only by applying a record, with the same code in service as at start-up.
 
+mod agents;
 mod control;
 mod expiring;
 mod factors;
 mod government;
+mod holder_keys;
 mod hot_records;
 mod keys;
+mod revocation;
 mod snapshot;
 mod spending;
 mod wallet;
@@ -15,7 +18,9 @@ mod wallet;
 pub(crate) use control::Control;
 pub(crate) use factors::FIRST_OWNER;
 pub(crate) use government::Government;
+pub(crate) use holder_keys::HolderKey;
 pub(crate) use keys::{AgentKey, Recipient, Vault};
+pub(crate) use revocation::{Indexes, Target};
 pub(crate) use spending::{MandateState, stored_amount};
 pub(crate) use wallet::{Answer, Wallet, WalletId};
 
@@ -24,6 +29,7 @@ use std::collections::HashMap;
 use kcs_formats::{Digest, UnixTime};
 use kcs_proto::ledger::{Operation, Record, change, record};
 
+use self::revocation::StatusPool;
 use crate::Fault;
 
 /// The wallets of one log.
@@ -32,6 +38,7 @@ pub(crate) struct Shard {
     pub(crate) wallets: HashMap<WalletId, Wallet>,
     /// By issuer key: when the last token that it signed here expires.
     pub(crate) last_expiry: HashMap<String, UnixTime>,
+    status_pool: StatusPool,
 }
 
 impl Shard {
@@ -57,9 +64,14 @@ impl Shard {
         let id = WalletId(digest(&operation.wallet)?);
         match operation.change.as_ref().and_then(|change| change.kind.as_ref()) {
             Some(change::Kind::WalletCreated(_)) => {
-                self.wallets.entry(id).or_insert_with(|| Wallet::unborn(id, &operation.tenant));
+                let status_pool = self.status_pool.clone();
+                let unborn = || Wallet { status_pool, ..Wallet::unborn(id, &operation.tenant) };
+                self.wallets.entry(id).or_insert_with(unborn);
             }
             Some(change::Kind::MandateIssued(token)) => {
+                if let Some(index) = token.status_index {
+                    self.status_pool.take(&operation.tenant, index, UnixTime(token.expires_at));
+                }
                 self.signed(&token.issuer_kid, token.expires_at)
             }
             Some(change::Kind::CapabilityMinted(token)) => {

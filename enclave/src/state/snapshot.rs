@@ -6,38 +6,44 @@ use kcs_formats::counter::{Counter, Slot};
 use kcs_formats::pwma::Limits;
 use kcs_formats::{Currency, Digest, UnixTime};
 use kcs_proto::ledger::{
-    self, AgentKeyAdded, AgentKeyState, AnswerState, CounterSlot, CounterSpending, CounterState,
-    Kept, MandateIssued, MandateSpending, RecipientAdded, ShardState, SpendingState, StoredKey,
-    VaultCreated, VaultState, WalletState,
+    self, AgentKeyAdded, AgentKeyState, AgentRegistered, AnswerState, CounterSlot, CounterSpending,
+    CounterState, HolderKeyAdded, HolderKeyState, Kept, MandateIssued, MandateSpending,
+    RecipientAdded, ShardState, SpendingState, StoredKey, VaultCreated, VaultState, WalletState,
 };
 use prost::Message;
 
+use super::agents::RegisteredAgent;
 use super::hot_records::HotRecords;
+use super::revocation::StatusPool;
 use super::spending::Spending;
 use super::{
-    AgentKey, Answer, Inapplicable, MandateState, Recipient, Shard, Vault, Wallet, WalletId,
-    digest, stored_amount,
+    AgentKey, Answer, HolderKey, Inapplicable, MandateState, Recipient, Shard, Vault, Wallet,
+    WalletId, digest, stored_amount,
 };
 
-const VERSION: u32 = 3;
+const VERSION: u32 = 4;
 
 impl Shard {
     pub(crate) fn save(&self) -> Vec<u8> {
-        let Self { wallets, last_expiry } = self;
+        let Self { wallets, last_expiry, status_pool } = self;
         let mut wallets: Vec<_> = wallets.values().map(save_wallet).collect();
         wallets.sort_by(|a, b| a.id.cmp(&b.id));
         let last_expiry = last_expiry.iter().map(|(kid, time)| (kid.clone(), time.0)).collect();
-        ShardState { version: VERSION, wallets, last_expiry }.encode_to_vec()
+        let status_indexes = status_pool.save();
+        ShardState { version: VERSION, wallets, last_expiry, status_indexes }.encode_to_vec()
     }
 
     pub(crate) fn load(bytes: &[u8]) -> Result<Self, Inapplicable> {
         let state =
             ShardState::decode(bytes).ok().filter(|state| (1..=VERSION).contains(&state.version));
-        let ShardState { wallets, last_expiry, .. } = state.ok_or(Inapplicable)?;
-        let wallets = wallets.into_iter().map(|state| load_wallet(state).map(|it| (it.id, it)));
+        let ShardState { wallets, last_expiry, status_indexes, .. } = state.ok_or(Inapplicable)?;
+        let status_pool = StatusPool::load(status_indexes);
+        let wallets =
+            wallets.into_iter().map(|state| load_wallet(state, &status_pool).map(|it| (it.id, it)));
         Ok(Self {
             wallets: wallets.collect::<Result<_, _>>()?,
             last_expiry: last_expiry.into_iter().map(|(kid, time)| (kid, UnixTime(time))).collect(),
+            status_pool,
         })
     }
 }
@@ -53,6 +59,9 @@ fn save_wallet(wallet: &Wallet) -> WalletState {
         frozen,
         stops,
         agent_keys,
+        agents,
+        holder_keys,
+        status_pool: _,
         recipients,
         vaults,
         vi_user_key,
@@ -79,6 +88,8 @@ fn save_wallet(wallet: &Wallet) -> WalletState {
         stops: *stops,
         created_at: created_at.0,
         agent_keys: agent_keys.values().map(save_agent_key).collect(),
+        agents: agents.iter().map(save_agent).collect(),
+        holder_keys: holder_keys.values().map(save_holder_key).collect(),
         destroyed: destroyed.iter().cloned().collect(),
         recipients: recipients.values().map(save_recipient).collect(),
         vaults: vaults.values().map(save_vault).collect(),
@@ -89,7 +100,7 @@ fn save_wallet(wallet: &Wallet) -> WalletState {
     }
 }
 
-fn load_wallet(state: WalletState) -> Result<Wallet, Inapplicable> {
+fn load_wallet(state: WalletState, status_pool: &StatusPool) -> Result<Wallet, Inapplicable> {
     let mut wallet = Wallet {
         owners: state.owners.iter().map(|owner| digest(owner)).collect::<Result<_, _>>()?,
         changed_factors: state.factors,
@@ -101,6 +112,7 @@ fn load_wallet(state: WalletState) -> Result<Wallet, Inapplicable> {
         destroyed: state.destroyed.into(),
         vi_user_key: state.vi_user_key.map(Box::new),
         spending: load_spending(present(state.spending)?)?,
+        status_pool: status_pool.clone(),
         ..Wallet::unborn(WalletId(digest(&state.id)?), &state.tenant)
     };
     for AgentKeyState { added, created_at, enabled, policy_hash } in state.agent_keys {
@@ -109,6 +121,12 @@ fn load_wallet(state: WalletState) -> Result<Wallet, Inapplicable> {
             AgentKey { enabled, policy, ..AgentKey::new(present(added)?, UnixTime(created_at))? };
         key.private.take_if(|stored| stored.secret.is_empty());
         wallet.add_agent_key(key);
+    }
+    for registered in state.agents {
+        wallet.register_agent(registered)?;
+    }
+    for HolderKeyState { added, created_at } in state.holder_keys {
+        wallet.add_holder_key(present(added)?, UnixTime(created_at))?;
     }
     for added in state.recipients {
         wallet.add_recipient(added)?;
@@ -141,6 +159,21 @@ fn save_agent_key(key: &AgentKey) -> AgentKeyState {
     AgentKeyState { added, created_at: created_at.0, enabled: *enabled, policy_hash }
 }
 
+fn save_agent(
+    (key, RegisteredAgent { id, outside }): (&Digest, &RegisteredAgent),
+) -> AgentRegistered {
+    AgentRegistered { agent_id: id.clone(), thumbprint: bytes(*key), outside: *outside }
+}
+
+fn save_holder_key(key: &HolderKey) -> HolderKeyState {
+    let HolderKey { public: _, credential_issuer, stored, created_at } = key;
+    let (key, credential_issuer) = (Some(stored.clone()), credential_issuer.clone());
+    HolderKeyState {
+        added: Some(HolderKeyAdded { key, credential_issuer }),
+        created_at: created_at.0,
+    }
+}
+
 fn save_vault(Vault { name, profile, secrets, prf_wraps, created_at }: &Vault) -> VaultState {
     let mut secrets = secrets.iter().copied().map(bytes);
     let created = VaultCreated {
@@ -169,8 +202,15 @@ fn save_answer(request_id: Digest, answer: Answer) -> AnswerState {
 
 fn save_spending(Spending { mandates, counters, recent, restored_at }: &Spending) -> SpendingState {
     let mandates = mandates.iter().map(|(hash, until, state)| {
-        let MandateState { id, holder, parent, limits: Limits { max_uses, max_total }, spent } =
-            state;
+        let MandateState {
+            id,
+            holder,
+            parent,
+            limits: Limits { max_uses, max_total },
+            spent,
+            status_index,
+            revoked,
+        } = state;
         let issued = MandateIssued {
             token_hash: bytes(hash),
             parent: parent.map(bytes).unwrap_or_default(),
@@ -179,9 +219,14 @@ fn save_spending(Spending { mandates, counters, recent, restored_at }: &Spending
             expires_at: until.0,
             max_uses: *max_uses,
             max_total: max_total.map(stored_amount),
+            status_index: *status_index,
             ..MandateIssued::default()
         };
-        MandateSpending { issued: Some(issued), spent: Some(save_counter(spent)) }
+        MandateSpending {
+            issued: Some(issued),
+            spent: Some(save_counter(spent)),
+            revoked: *revoked,
+        }
     });
     let counters = counters.iter().map(|(key, until, spent)| CounterSpending {
         kept: Some(kept(key, until)),
@@ -198,9 +243,9 @@ fn save_spending(Spending { mandates, counters, recent, restored_at }: &Spending
 fn load_spending(state: SpendingState) -> Result<Spending, Inapplicable> {
     let mut spending =
         Spending { restored_at: state.restored_at.map(UnixTime), ..Spending::default() };
-    for MandateSpending { issued, spent } in state.mandates {
-        spending
-            .add_mandate(present(issued)?, load_counter(Counter::lifetime(), present(spent)?)?)?;
+    for MandateSpending { issued, spent, revoked } in state.mandates {
+        let spent = load_counter(Counter::lifetime(), present(spent)?)?;
+        spending.add_mandate(present(issued)?, spent, revoked)?;
     }
     for CounterSpending { kept, spent } in state.counters {
         let (kept, spent) = (present(kept)?, load_counter(Counter::lifetime(), present(spent)?)?);
@@ -243,149 +288,4 @@ fn present<T>(field: Option<T>) -> Result<T, Inapplicable> {
 }
 
 #[cfg(test)]
-mod tests {
-    use kcs_proto::ledger::change::Kind;
-    use kcs_proto::ledger::{
-        AgentKeyNamed, Amount, CapabilityMinted, Change, Operation, Record, Restored, UsedApproval,
-        ViPaymentConfirmed, ViPaymentSigned, WalletCreated, WalletErased, record,
-    };
-
-    use super::*;
-    use crate::keys::NewKey;
-
-    #[test]
-    fn a_snapshot_after_any_record_leads_to_the_same_state_as_none() {
-        let records = history();
-        let replay = |mut shard: Shard, records: &[Record]| {
-            records.iter().for_each(|record| drop(shard.apply(record.clone()).unwrap()));
-            shard.save()
-        };
-        let states: Vec<_> =
-            (0..=records.len()).map(|end| replay(Shard::default(), &records[..end])).collect();
-        for (start, state) in states.iter().enumerate() {
-            for end in start..states.len() {
-                assert_eq!(replay(Shard::load(state).unwrap(), &records[start..end]), states[end]);
-            }
-        }
-        assert!(states.windows(2).all(|pair| pair[0] != pair[1]), "a record left no trace");
-    }
-
-    #[test]
-    fn a_snapshot_of_an_earlier_version_is_used_and_of_a_later_one_is_not() {
-        let loads = |version| {
-            Shard::load(&ShardState { version, ..ShardState::default() }.encode_to_vec()).is_ok()
-        };
-        assert!((1..=VERSION).all(loads));
-        assert!(!loads(0) && !loads(VERSION + 1));
-    }
-
-    /// Every kind of change. The first record alone has an approval and a request id.
-    fn history() -> Vec<Record> {
-        let hash = |byte| vec![byte; 32];
-        let point = || NewKey::generate().unwrap().public().p256_point().unwrap().to_vec();
-        let amount = || Some(Amount { currency: "USD".into(), minor: u64::MAX });
-        let named = |kid: &str| AgentKeyNamed { kid: kid.into() };
-        let key = |kid: &str, imported| {
-            let key = Some(StoredKey { public_key: point(), secret: hash(2), resident: vec![3] });
-            Kind::AgentKeyAdded(AgentKeyAdded { kid: kid.into(), key, imported })
-        };
-        let mandate = |token, parent| {
-            let (token_hash, holder, issuer_kid) = (hash(token), hash(4), "issuer".into());
-            let (max_uses, max_total, expires_at) = (Some(5), amount(), 1000);
-            let limited =
-                MandateIssued { max_uses, max_total, expires_at, ..MandateIssued::default() };
-            Kind::MandateIssued(MandateIssued { token_hash, parent, holder, issuer_kid, ..limited })
-        };
-        let minted =
-            CapabilityMinted { mandate: hash(7), amount: amount(), ..CapabilityMinted::default() };
-        let signed = ViPaymentSigned {
-            counter: hash(8),
-            keep_until: 900,
-            amount: amount(),
-            ..Default::default()
-        };
-        let factor = |name: &str, passkey| {
-            let (name, thumbprint) = (name.into(), hash(24));
-            Kind::FactorAdded(ledger::Factor { name, thumbprint, passkey, ..Default::default() })
-        };
-        let changes = [
-            Kind::WalletCreated(WalletCreated { user_id: "user".into(), owner: hash(1) }),
-            key("made", false),
-            key("imported", true),
-            Kind::RecipientAdded(RecipientAdded { name: "phone".into(), public_key: point() }),
-            Kind::VaultCreated(VaultCreated {
-                name: "vault".into(),
-                secret: hash(5),
-                profile: 2,
-                ..Default::default()
-            }),
-            Kind::VaultRotated(ledger::VaultRotated {
-                name: "vault".into(),
-                secret: hash(20),
-                version: 2,
-            }),
-            factor("phone", Some(ledger::Passkey::default())),
-            factor("second", None),
-            Kind::VaultPasskeyAdded(ledger::VaultPasskeyAdded {
-                name: "vault".into(),
-                passkey: "phone".into(),
-                prf_wrap: hash(21),
-            }),
-            Kind::FactorRemoved(ledger::FactorRemoved { name: "owner".into() }),
-            Kind::HotRecordPut(ledger::HotRecordPut {
-                id: hash(22),
-                secret: hash(23),
-                ..Default::default()
-            }),
-            Kind::HotRecordDeleted(ledger::HotRecordNamed { id: hash(22) }),
-            mandate(6, Vec::new()),
-            mandate(7, hash(6)),
-            Kind::CapabilityMinted(minted.clone()),
-            Kind::CapabilityMinted(minted),
-            Kind::ViPaymentSigned(signed),
-            Kind::ViUserKeyAdded(StoredKey {
-                public_key: point(),
-                secret: hash(14),
-                resident: vec![],
-            }),
-            Kind::ViPaymentConfirmed(ViPaymentConfirmed { l2_hash: hash(15), amount: amount() }),
-            Kind::AgentKeyDisabled(named("imported")),
-            Kind::AgentKeyEnabled(named("imported")),
-            Kind::AgentKeyDestroyed(named("made")),
-            Kind::WalletFrozen(true),
-            Kind::WalletErased(WalletErased {}),
-        ];
-        let answer = ledger::Answer {
-            request_id_hash: hash(9),
-            reply_id: hash(10),
-            reply_hash: hash(11),
-            keep_until: 800,
-        };
-        let mut first = Some(Operation {
-            approvals: vec![UsedApproval {
-                ids: vec![hash(12)],
-                keep_until: 700,
-                ..UsedApproval::default()
-            }],
-            answer: Some(answer),
-            request_hash: hash(13),
-            ..Operation::default()
-        });
-        let operations = changes.map(|kind| {
-            let (wallet, tenant, change) =
-                (hash(0), "tenant".into(), Some(Change { kind: Some(kind) }));
-            record::Body::Operation(Operation {
-                wallet,
-                tenant,
-                change,
-                policy_hash: hash(16),
-                ..first.take().unwrap_or_default()
-            })
-        });
-        let bodies = operations.into_iter().chain([record::Body::Restored(Restored {})]);
-        (1..)
-            .zip(bodies)
-            .map(|(time, body)| Record { salt: Vec::new(), time, body: Some(body) })
-            .collect()
-    }
-}
+mod tests;

@@ -123,6 +123,7 @@ impl Spending {
         &mut self,
         issued: MandateIssued,
         spent: Counter,
+        revoked: bool,
     ) -> Result<(), Inapplicable> {
         let state = MandateState {
             id: Uuid::from_slice(&issued.id).ok(),
@@ -133,6 +134,8 @@ impl Spending {
                 max_total: issued.max_total.map(|total| money(Some(total))).transpose()?,
             },
             spent,
+            status_index: issued.status_index,
+            revoked,
         };
         self.mandates.get_or_insert(
             digest(&issued.token_hash)?,
@@ -212,6 +215,9 @@ pub(crate) struct MandateState {
     pub(crate) parent: Option<Digest>,
     pub(super) limits: Limits,
     pub(super) spent: Counter,
+    pub(super) status_index: Option<u32>,
+    /// Set on all its descendants too.
+    pub(crate) revoked: bool,
 }
 
 impl MandateState {

@@ -11,10 +11,12 @@ use kcs_proto::ledger::{
 };
 use kcs_proto::v1;
 
+use super::agents::RegisteredAgent;
 use super::expiring::Expiring;
 use super::hot_records::HotRecords;
+use super::revocation::{StatusPool, Target};
 use super::spending::Spending;
-use super::{AgentKey, Inapplicable, Recipient, Vault, digest};
+use super::{AgentKey, HolderKey, Inapplicable, Recipient, Vault, digest};
 
 const MAX_DESTROYED_KEYS_LISTED: usize = 1000;
 
@@ -31,12 +33,18 @@ pub(crate) struct Wallet {
     /// so it cannot be collected before the stop and used after.
     pub(crate) stops: u64,
     pub(crate) agent_keys: BTreeMap<String, AgentKey>,
+    /// By the thumbprint of the agent's key.
+    pub(crate) agents: BTreeMap<Digest, RegisteredAgent>,
+    /// By thumbprint.
+    pub(crate) holder_keys: BTreeMap<Digest, HolderKey>,
     pub(crate) recipients: BTreeMap<String, Recipient>,
     pub(crate) vaults: BTreeMap<String, Vault>,
     /// Signs Verifiable Intent L2 for the owner. Few wallets have one.
     pub(crate) vi_user_key: Option<Box<StoredKey>>,
     pub(crate) hot_records: Option<Box<HotRecords>>,
     pub(crate) spending: Spending,
+    /// Its shard's.
+    pub(crate) status_pool: StatusPool,
     pub(super) created_at: UnixTime,
     pub(super) kids_by_thumbprint: BTreeMap<Digest, String>,
     /// The kids of destroyed keys that were made here, oldest first. They can never come back, so
@@ -60,11 +68,14 @@ impl Wallet {
             stops: 0,
             destroyed: VecDeque::new(),
             agent_keys: BTreeMap::new(),
+            agents: BTreeMap::new(),
+            holder_keys: BTreeMap::new(),
             recipients: BTreeMap::new(),
             vaults: BTreeMap::new(),
             hot_records: None,
             vi_user_key: None,
             spending: Spending::default(),
+            status_pool: StatusPool::default(),
             created_at: UnixTime::default(),
             kids_by_thumbprint: BTreeMap::new(),
             used_approvals: Expiring::default(),
@@ -87,6 +98,7 @@ impl Wallet {
             .chain(vaults)
             .chain(records)
             .chain(user_key)
+            .chain(self.holder_keys.values().filter_map(HolderKey::secret))
     }
 
     pub(crate) fn keys_under_quota(&self) -> usize {
@@ -263,9 +275,16 @@ impl Wallet {
                 self.hot_records.as_mut().ok_or(Inapplicable)?.by_id.remove(&digest(&named.id)?);
             }
             Kind::MandateIssued(issued) => {
-                self.spending.add_mandate(issued, Counter::lifetime())?
+                self.spending.add_mandate(issued, Counter::lifetime(), false)?
             }
             Kind::CapabilityMinted(minted) => self.spending.add_capability(minted, now)?,
+            Kind::MandateRevoked(hash) => self.spending.revoke(Target::Mandate(digest(&hash)?)),
+            Kind::AgentRegistered(registered) => self.register_agent(registered)?,
+            Kind::AgentRevoked(key) => self.revoke_agent(digest(&key)?),
+            Kind::ProofSigned(signed) => {
+                signed.new_key.into_iter().try_for_each(|key| self.add_holder_key(key, now))?
+            }
+            Kind::HolderKeyDestroyed(key) => return Ok(vec![self.destroy_holder_key(&key)?]),
             Kind::ViPaymentSigned(signed) => self.spending.add_vi_payment(signed, now)?,
             Kind::ViUserKeyAdded(key) => self.vi_user_key = Some(Box::new(key)),
             Kind::ViDelegated(_) => {}
@@ -283,6 +302,8 @@ impl Wallet {
         let kids: Vec<_> = self.agent_keys.keys().cloned().collect();
         kids.into_iter().for_each(|kid| _ = self.destroy_key(kid));
         self.vi_user_key = None;
+        self.forget_agents();
+        self.holder_keys.clear();
         self.vaults.clear();
         self.recipients.clear();
         self.owners.clear();

@@ -4,7 +4,7 @@ use std::marker::PhantomData;
 
 use crate::base64url;
 
-/// An ES256 token that awaits the signature of a key of kind `K`.
+/// A token that awaits the signature of a key of kind `K`.
 ///
 /// Only this crate's token builders can make one, from checked fields. So no code path leads
 /// from a caller's bytes to a signature, and an agent key cannot sign what an issuer key should.

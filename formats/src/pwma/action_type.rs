@@ -1,6 +1,7 @@
 //! Actions other than a checkout, whose shape the policy declares (PWMA §9.2).
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
 
 use serde_json::json;
 
@@ -140,6 +141,16 @@ impl ActionType {
 
     fn pointers(&self) -> impl Iterator<Item = &str> {
         self.mapped.values().chain(&self.other_fields).map(String::as_str)
+    }
+}
+
+/// The declaration in words, for those who sign a policy.
+impl fmt::Display for ActionType {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "needs the scope {:?}", self.scope)?;
+        self.mapped.iter().try_for_each(|(key, pointer)| write!(f, ", {key} at {pointer:?}"))?;
+        let unlimited = BTreeSet::from_iter(&self.other_fields);
+        unlimited.iter().try_for_each(|pointer| write!(f, ", any value at {pointer:?}"))
     }
 }
 

@@ -15,13 +15,6 @@ use crate::json::{self, Field, Numbers};
 
 pub(super) const STATUS_LIST: &str = "status-list.jwt";
 
-/// The body of `/.well-known/pwma-configuration`.
-pub fn discovery(issuer: &str, jwks_uri: &str) -> Value {
-    let mut document = Discovery::document(issuer, &["PWMA-VAULT-HAPP-RELEASE"], &[]);
-    document.as_object_mut().map(|it| it.insert("jwks_uri".into(), jwks_uri.into()));
-    document
-}
-
 /// Where an issuer publishes what a relying party needs.
 #[derive(Clone, Debug)]
 #[non_exhaustive]

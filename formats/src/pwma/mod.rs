@@ -40,7 +40,7 @@ pub use action_type::ActionType;
 pub use capability::Capability;
 pub use capability_intent::CapabilityIntent;
 pub use checkout::CHECKOUT_TYPE;
-pub use discovery::{Discovery, discovery};
+pub use discovery::Discovery;
 pub use dpop::{Dpop, HttpRequest};
 pub use envelope::Limits;
 pub use error::PwmaError;

@@ -117,7 +117,7 @@ impl fmt::Debug for Statuses {
 
 /// The refusal of anything under a revoked mandate.
 pub fn revoked() -> Refusal {
-    Refusal::new(Code::Expired, "mandate", "the mandate, an ancestor or its agent has been revoked")
+    Refusal::new(Code::Revoked, "mandate", "the mandate, an ancestor or its agent has been revoked")
 }
 
 pub(super) fn claim(issuer: &str, index: Option<u32>) -> Option<(&'static str, Value)> {

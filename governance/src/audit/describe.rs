@@ -1,6 +1,7 @@
 //! Records as an auditor reads them.
 
 use kcs_formats::jose::PublicKey;
+use kcs_formats::pwma::CHECKOUT_TYPE;
 use kcs_formats::{Digest, base64url};
 use kcs_proto::ledger::{Amount, Decree, Operation, Refused, change, record};
 use serde_json::{Value, json};
@@ -83,8 +84,23 @@ fn change(change: change::Kind) -> Value {
             "max_uses": it.max_uses,
             "max_total": amount(it.max_total),
             "expires_at": it.expires_at,
+            "status_index": it.status_index,
+        }),
+        Kind::MandateRevoked(mandate) => json!({"mandate": hash(&mandate)}),
+        Kind::AgentRegistered(it) => {
+            json!({"agent": it.agent_id, "thumbprint": base64url::encode(it.thumbprint), "outside": it.outside})
+        }
+        Kind::AgentRevoked(key) | Kind::HolderKeyDestroyed(key) => {
+            json!({"thumbprint": base64url::encode(key)})
+        }
+        Kind::ProofSigned(it) => json!({
+            "thumbprint": base64url::encode(it.thumbprint),
+            "new_key": it.new_key.is_some(),
+            "audience": it.audience,
+            "proof_hash": hash(&it.proof_hash),
         }),
         Kind::CapabilityMinted(it) => json!({
+            "action_type": if it.action_type.is_empty() { CHECKOUT_TYPE } else { &it.action_type },
             "jti": jti(&it.id),
             "mandate": hash(&it.mandate),
             "action_hash": hash(&it.action_hash),

@@ -85,3 +85,16 @@ when {
     (context has merchant.mcc && context.merchant.mcc == "7995") ||
     (context has payee.mcc && context.payee.mcc == "7995")
 };
+
+// An agent is registered, and presents its tokens, without asking the owner.
+@id("agents")
+permit (principal, action in [Action::"RegisterAgent", Action::"SignDpopProof"], resource);
+
+// The owner approves each credential that the wallet accepts, shows or gives up.
+@id("owner_approves_credentials")
+@step_up("AAIF-PoHP-2")
+permit (
+    principal,
+    action in [Action::"SignKeyProof", Action::"SignPresentation", Action::"DestroyHolderKey"],
+    resource
+);

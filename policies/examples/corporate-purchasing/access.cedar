@@ -20,4 +20,9 @@ permit (principal, action in Action::"ManageAgentKeys", resource);
 @id("no_key_import")
 forbid (principal, action == Action::"ImportAgentKey", resource);
 
+// Agents are registered and present their tokens, but only with keys that were made inside.
+@id("agents")
+permit (principal, action in [Action::"RegisterAgent", Action::"SignDpopProof"], resource)
+unless { context.key_imported };
+
 // No rule permits vaults, so there are none.

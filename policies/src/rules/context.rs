@@ -2,6 +2,7 @@
 
 use cedar_policy::{Context, RestrictedExpression as Expression};
 use kcs_formats::Money;
+use kcs_formats::pwma::CHECKOUT_TYPE;
 
 use crate::settings::Merchants;
 use crate::{Facts, Operation, Request, Spent};
@@ -18,6 +19,7 @@ pub(super) fn build(request: &Request<'_>, merchants: &Merchants) -> Result<Cont
         }
         Operation::MintCapability => {
             add_pwma(&mut context, facts)?;
+            context.required("action_type", facts.action_type.or(Some(CHECKOUT_TYPE)))?;
             add_purchase(&mut context, facts, merchants)?;
         }
         Operation::SignViPayment => {
@@ -27,16 +29,29 @@ pub(super) fn build(request: &Request<'_>, merchants: &Merchants) -> Result<Cont
         Operation::PutRecord | Operation::GetRecord | Operation::DeleteRecord => {
             context.required("record", facts.record)?;
         }
+        Operation::RegisterAgent | Operation::SignDpopProof => add_agent(&mut context, facts)?,
+        Operation::SignKeyProof => {
+            context.required("credential_issuer", facts.credential_issuer)?
+        }
+        Operation::SignPresentation => {
+            context.required("verifier", facts.verifier)?;
+            context.required("credential_type", facts.credential_type)?;
+            context.required("claims", Some(facts.claims))?;
+        }
         _ => {}
     }
     Context::from_pairs(context.0).map_err(|_| "the facts do not form a context".to_owned())
 }
 
 fn add_pwma(context: &mut Record, facts: &Facts<'_>) -> Result<(), String> {
+    add_agent(context, facts)?;
+    context.required("delegation_depth", facts.delegation_depth.map(u64::from))
+}
+
+fn add_agent(context: &mut Record, facts: &Facts<'_>) -> Result<(), String> {
     context.required("protocol", facts.protocol.or(Some("pwma")))?;
     context.required("agent", facts.agent)?;
-    context.required("key_imported", facts.key_imported)?;
-    context.required("delegation_depth", facts.delegation_depth.map(u64::from))
+    context.required("key_imported", facts.key_imported)
 }
 
 fn add_vi(context: &mut Record, facts: &Facts<'_>, table: &Merchants) -> Result<(), String> {
@@ -49,6 +64,7 @@ fn add_vi(context: &mut Record, facts: &Facts<'_>, table: &Merchants) -> Result<
 fn add_mandate(context: &mut Record, facts: &Facts<'_>) -> Result<(), String> {
     context.required("lifetime_seconds", facts.lifetime_seconds)?;
     context.required("merchants", Some(facts.merchants))?;
+    context.required("scopes", Some(facts.scopes))?;
     context.optional("amount", facts.amount)?;
     context.optional("total", facts.total)?;
     context.optional("max_uses", facts.max_uses)

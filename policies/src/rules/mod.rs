@@ -73,7 +73,20 @@ impl Rules {
         self.step_ups.values().fold((self.min_level, 1), stricter)
     }
 
+    /// An owner must be able to take authority back, also under rules that never foresaw it.
     pub(crate) fn decide(&self, request: &Request<'_>, merchants: &Merchants) -> Decision {
+        let revokes =
+            matches!(request.operation, Operation::RevokeAgent | Operation::RevokeMandate);
+        match self.evaluate(request, merchants) {
+            Decision::StepUp { rule, .. } if revokes => Decision::Allow { rule },
+            Decision::Deny(refusal) if revokes && refusal.rule() == NO_PERMIT => {
+                Decision::Allow { rule: NO_FORBID.to_owned() }
+            }
+            decision => decision,
+        }
+    }
+
+    fn evaluate(&self, request: &Request<'_>, merchants: &Merchants) -> Decision {
         let Some(policies) = self.by_operation.get(&request.operation) else {
             return no_permit(request);
         };
@@ -140,3 +153,5 @@ fn deny(request: &Request<'_>, rule: &str, cause: &str) -> Decision {
 
 /// The rule that a refusal names when none of the bundle's own decided.
 const NO_PERMIT: &str = "no_permit";
+/// The rule that a revocation names when none of the bundle's own decided.
+const NO_FORBID: &str = "no_forbid";

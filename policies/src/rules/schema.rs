@@ -124,6 +124,12 @@ mod tests {
                     key_imported: has(7).then_some(false),
                     spent: has(8).then(Spent::default),
                     payee: has(9).then_some("shop"),
+                    scopes: if has(4) { &merchants } else { &[] },
+                    action_type: has(9).then_some("bank.read"),
+                    credential_issuer: has(0).then_some("issuer"),
+                    verifier: has(1).then_some("verifier"),
+                    credential_type: has(2).then_some("type"),
+                    claims: if has(4) { &merchants } else { &[] },
                     record: has(9).then_some("record"),
                 };
                 let request = Request { tenant: "t", caller: "c", wallet: "w", operation, facts };

@@ -147,6 +147,7 @@ fn rules_see_every_fact() {
         delegation_depth: Some(2),
         key_imported: Some(true),
         spent: Some(Spent { day: 3, week: 4, month: 5 }),
+        ..Facts::default()
     };
     for (operation, expected) in [
         (UnlockVault, "allow vault"),
@@ -221,4 +222,16 @@ fn threads_can_share_a_bundle() {
     let bundle = std::sync::Arc::new(bundle(&[]));
     let decided = std::thread::spawn(move || outcome(&bundle, &request(UnlockVault)));
     assert_eq!(decided.join().unwrap(), "allow all");
+}
+
+#[test]
+fn only_a_forbid_stops_a_revocation() {
+    let rules = r#"
+        @id("all") @step_up("AAIF-PoHP-4") permit (principal, action == Action::"RevokeAgent", resource);
+        @id("stranger") forbid (principal == Caller::"stranger.example", action, resource);"#;
+    let bundle = bundle(&[("rules.cedar", rules)]);
+    assert_eq!(outcome(&bundle, &request(Operation::RevokeAgent)), "allow all");
+    assert_eq!(outcome(&bundle, &request(Operation::RevokeMandate)), "allow no_forbid");
+    let stranger = Request { caller: "stranger.example", ..request(Operation::RevokeMandate) };
+    assert_eq!(outcome(&bundle, &stranger), "deny stranger");
 }

@@ -16,6 +16,7 @@ fn only_the_version_is_required() {
         max_age_seconds: 300,
         clock_skew_seconds: 60,
         capability_seconds: 300,
+        action_types: Vec::new(),
         vi: Default::default(),
     };
     assert_eq!(bundle(&[]).settings(), &defaults);
@@ -47,6 +48,7 @@ fn every_key_is_read() {
         max_age_seconds: 1,
         clock_skew_seconds: 0,
         capability_seconds: 45,
+        action_types: Vec::new(),
         vi: Default::default(),
     };
     assert_eq!(bundle.settings(), &settings);
@@ -75,6 +77,9 @@ fn each_fault_is_refused_at_its_line() {
         ("[step_up]\nmax_age_seconds = 3601", "max_age_seconds must be from 1 to 3600"),
         ("[step_up]\nclock_skew_seconds = -1", "clock_skew_seconds must be from 0 to 300"),
         ("[pwma]\ncapability_seconds = 3601", "capability_seconds must be from 1 to 3600"),
+        ("\n[pwma.actions.read]", "pwma.actions.\"read\".scope is missing"),
+        ("\n[pwma.actions.bank.read]", "unknown member \"read\""),
+        ("\npwma.actions.pay = { scope = 'pay', currency = '/c' }", "both amount_minor"),
         ("[pwma]\nseconds = 5", "unknown field `seconds`"),
         ("\n[merchants.shop.example]", "unknown field `example`"),
         ("\n[merchants.\"\"]", "id must not be empty"),

@@ -50,6 +50,9 @@ pub(crate) fn request(operation: Operation) -> Request<'static> {
         key_imported: Some(false),
         spent: Some(Spent::default()),
         record: Some("record"),
+        credential_issuer: Some("https://id.example"),
+        verifier: Some("verifier"),
+        credential_type: Some("type"),
         ..Facts::default()
     };
     Request { tenant: "acme", caller: "api.acme.example", wallet: "w1", operation, facts }

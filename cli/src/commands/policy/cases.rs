@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::path::Path;
+use std::sync::LazyLock;
 
 use kcs_formats::happ::Level;
 use kcs_formats::text::quoted;
@@ -96,6 +97,12 @@ pub(super) struct Case {
     delegation_depth: Option<u32>,
     key_imported: Option<bool>,
     spent: Option<Spending>,
+    scopes: Option<Vec<String>>,
+    action_type: Option<String>,
+    credential_issuer: Option<String>,
+    verifier: Option<String>,
+    credential_type: Option<String>,
+    claims: Option<Vec<String>>,
     record: Option<String>,
 }
 
@@ -110,6 +117,9 @@ impl Case {
         // Each window holds the one before it.
         let week = week.unwrap_or(day);
         let month = month.unwrap_or(week);
+        static PURCHASE: LazyLock<[String; 1]> = LazyLock::new(|| ["commerce.purchase".into()]);
+        let default_scopes =
+            if self.protocol.as_deref() == Some("vi") { &[] } else { &PURCHASE[..] };
         let facts = Facts {
             protocol: self.protocol.as_deref(),
             amount: self.amount.map(Money::from),
@@ -123,6 +133,12 @@ impl Case {
             key_imported: self.key_imported.or(Some(false)),
             record: self.record.as_deref().or(Some("record")),
             spent: Some(Spent { day: day.into(), week: week.into(), month: month.into() }),
+            scopes: self.scopes.as_deref().unwrap_or(default_scopes),
+            action_type: self.action_type.as_deref(),
+            credential_issuer: self.credential_issuer.as_deref().or(Some("https://issuer.example")),
+            verifier: self.verifier.as_deref().or(Some("verifier")),
+            credential_type: self.credential_type.as_deref().or(Some("credential")),
+            claims: self.claims.as_deref().unwrap_or_default(),
         };
         let wallet = self.wallet.as_deref().unwrap_or("wallet");
         Request {
@@ -141,6 +157,9 @@ impl Case {
         let capability = self.action == Operation::MintCapability;
         let (pwma, purchase) = (mandate || capability, capability || vi);
         let record = [Operation::PutRecord, Operation::GetRecord, Operation::DeleteRecord];
+        let of_agent = matches!(self.action, Operation::RegisterAgent | Operation::SignDpopProof);
+        let key_proof = self.action == Operation::SignKeyProof;
+        let presentation = self.action == Operation::SignPresentation;
         let facts = [
             ("record", self.record.is_some(), record.contains(&self.action)),
             ("amount", self.amount.is_some(), pwma || vi),
@@ -151,10 +170,16 @@ impl Case {
             ("merchants", self.merchants.is_some(), mandate),
             ("merchant", self.merchant.is_some(), purchase),
             ("payee", self.payee.is_some(), vi),
-            ("agent", self.agent.is_some(), pwma),
+            ("agent", self.agent.is_some(), pwma || of_agent),
             ("delegation_depth", self.delegation_depth.is_some(), pwma),
-            ("key_imported", self.key_imported.is_some(), pwma || vi),
+            ("key_imported", self.key_imported.is_some(), pwma || vi || of_agent),
             ("spent", self.spent.is_some(), purchase),
+            ("scopes", self.scopes.is_some(), mandate),
+            ("action_type", self.action_type.is_some(), capability),
+            ("credential_issuer", self.credential_issuer.is_some(), key_proof),
+            ("verifier", self.verifier.is_some(), presentation),
+            ("credential_type", self.credential_type.is_some(), presentation),
+            ("claims", self.claims.is_some(), presentation),
         ];
         let action = self.action.as_str();
         if let Some((fact, ..)) = facts.iter().find(|&&(_, is_given, is_seen)| is_given && !is_seen)

@@ -121,7 +121,10 @@ fn always_steps_up(request: &Request<'_>) -> bool {
         IssueMandate => request.facts.delegation_depth == Some(0),
         FreezeWallet | CreateAgentKey | ImportAgentKey | DisableAgentKey | DestroyAgentKey
         | CreateVault | RotateVault | PutRecord | GetRecord | DeleteRecord | ListRecords
-        | MintCapability | SignViPayment | CreateViUserKey => false,
+        | MintCapability | SignViPayment | CreateViUserKey | RegisterAgent | RevokeAgent
+        | RevokeMandate | SignDpopProof | SignKeyProof | SignPresentation | DestroyHolderKey => {
+            false
+        }
     }
 }
 

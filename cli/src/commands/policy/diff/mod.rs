@@ -70,6 +70,7 @@ fn describe_settings(bundle: &Bundle, terms: &mut Terms) {
         max_age_seconds,
         clock_skew_seconds,
         capability_seconds,
+        ref action_types,
         ref vi,
     } = *bundle.settings();
     let mut settings = terms.section("Settings");
@@ -81,6 +82,9 @@ fn describe_settings(bundle: &Bundle, terms: &mut Terms) {
     settings.ceiling("step_up.max_age_seconds", max_age_seconds);
     settings.ceiling("step_up.clock_skew_seconds", clock_skew_seconds);
     settings.ceiling("pwma.capability_seconds", capability_seconds);
+    for kind in action_types {
+        settings.add(format!("action type {:?}", kind.name()), kind, Kind::Grant);
+    }
     vi::describe(vi, &mut settings);
 
     // A rule may allow only listed merchants, or ban only listed ones.

@@ -1,0 +1,172 @@
+//! What each tenant publishes for relying parties.
+//!
+//! A signature differs each time, so a signed document is kept until it is old or out of date.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use kcs_attestation::Platform;
+use kcs_formats::pwma::{Discovery, IssuerKeys, StatusList};
+use kcs_formats::{Refusal, UnixTime};
+use kcs_policies::Tenant;
+use kcs_proto::link::PublishedTenant;
+use kcs_proto::v1::VaultProfile;
+
+use crate::Enclave;
+use crate::regime::{Regime, TenantRegime};
+use crate::state::Indexes;
+
+/// Well within the life of either signed document.
+const RENEW_SECONDS: u64 = 60;
+/// Half of what one report may have.
+const MAX_STATUS_BYTES: usize = 8 << 20;
+
+#[derive(Default)]
+pub(super) struct Documents {
+    /// By tenant.
+    signed: HashMap<String, Signed>,
+    /// By tenant, as of `read_at`.
+    revoked: HashMap<String, Arc<Indexes>>,
+    read_at: Option<UnixTime>,
+}
+
+impl Documents {
+    /// The control log must have been up to date at `now` or later, or a list would claim to be
+    /// fresher than it is.
+    pub(super) async fn of_tenants(
+        &mut self,
+        enclave: &Enclave,
+        regime: &Regime,
+        now: UnixTime,
+    ) -> Result<Vec<PublishedTenant>, Refusal> {
+        // This also bounds the work that a stream of revocations can cause.
+        if self.read_at != Some(now) {
+            let revoked = enclave.ledger.read_control(|control| control.revoked.clone())?;
+            (self.revoked, self.read_at) = (revoked.recorded().await?.release(), Some(now));
+        }
+        self.signed.retain(|id, _| regime.tenants.contains_key(id));
+        let mut published = Vec::new();
+        for tenant in regime.policy.tenants() {
+            if let Some(own) = regime.tenants.get(&tenant.id) {
+                published.push(self.of_tenant(enclave, regime, (tenant, own), now)?);
+            }
+        }
+        drop_longest_lists(&mut published, MAX_STATUS_BYTES);
+        Ok(published)
+    }
+
+    fn of_tenant(
+        &mut self,
+        enclave: &Enclave,
+        regime: &Regime,
+        (tenant, own): (&Tenant, &TenantRegime),
+        now: UnixTime,
+    ) -> Result<PublishedTenant, Refusal> {
+        let keys = own.published_keys(&enclave.ledger, now)?;
+        let jwks = keys.to_jwks().to_string();
+        let revoked = self.revoked.get(&tenant.id).cloned();
+        let before = self.signed.get(&tenant.id);
+        if !before.is_some_and(|signed| signed.is_current(&keys, revoked.as_ref(), now)) {
+            // A key in hardware may fail. What was signed before then runs out by itself.
+            match Signed::new(regime, own, keys, revoked, before, now) {
+                Ok(signed) => _ = self.signed.insert(tenant.id.clone(), signed),
+                Err(cause) => tracing::debug!(%cause, "cannot sign the key set or the status list"),
+            }
+        }
+        let (signed, declared) =
+            (self.signed.get(&tenant.id), &regime.policy.settings().action_types);
+        let profiles = vault_profiles(enclave, tenant);
+        Ok(PublishedTenant {
+            id: tenant.id.clone(),
+            issuer: tenant.issuer.clone(),
+            configuration: Discovery::document(&tenant.issuer, &profiles, declared).to_string(),
+            jwks,
+            signed_jwks: signed.map(|it| it.key_set.clone()).unwrap_or_default(),
+            status_list: signed.map(|it| it.status_list.clone()).unwrap_or_default(),
+        })
+    }
+}
+
+/// A tenant's two signed documents, and what they were made from.
+struct Signed {
+    key_set: String,
+    status_list: String,
+    signed_at: UnixTime,
+    /// A new epoch replaces these, so they stand for it too.
+    keys: IssuerKeys,
+    revoked: Option<Arc<Indexes>>,
+    marked: Vec<u32>,
+    list: StatusList,
+}
+
+impl Signed {
+    fn new(
+        regime: &Regime,
+        own: &TenantRegime,
+        keys: IssuerKeys,
+        revoked: Option<Arc<Indexes>>,
+        before: Option<&Self>,
+        now: UnixTime,
+    ) -> Result<Self, Refusal> {
+        let marked = revoked.as_ref().map(|indexes| indexes.published(now)).unwrap_or_default();
+        let unchanged = before.filter(|before| before.marked == marked);
+        let list = unchanged.map_or_else(|| StatusList::new(&marked), |before| before.list.clone());
+        let issuer = own.issuer(now)?;
+        Ok(Self {
+            key_set: regime.keychain.roots.sign_key_set(&regime.government, &keys, now)?,
+            status_list: issuer.key.sign_status_list(list.unsigned(
+                &keys.issuer,
+                &issuer.kid,
+                now,
+            ))?,
+            signed_at: now,
+            keys,
+            revoked,
+            marked,
+            list,
+        })
+    }
+
+    /// The control log never changes a set of indexes that someone else holds: it makes a new one.
+    fn is_current(&self, keys: &IssuerKeys, revoked: Option<&Arc<Indexes>>, now: UnixTime) -> bool {
+        now < self.signed_at.plus(RENEW_SECONDS)
+            && self.keys == *keys
+            && self.revoked.as_ref().map(Arc::as_ptr) == revoked.map(Arc::as_ptr)
+    }
+}
+
+fn vault_profiles(enclave: &Enclave, tenant: &Tenant) -> Vec<&'static str> {
+    let has_passkeys = tenant.passkeys.is_some();
+    let profiles = [
+        (VaultProfile::HappRelease, true),
+        (VaultProfile::PasskeyRelease, has_passkeys),
+        (VaultProfile::Prf, has_passkeys),
+        (VaultProfile::Local, enclave.machine.platform.kind() == Platform::Tpm),
+    ];
+    profiles.into_iter().filter(|(_, works)| *works).map(|(it, _)| it.discovery_name()).collect()
+}
+
+/// A report that is too large would stop the enclave, for every tenant.
+fn drop_longest_lists(tenants: &mut [PublishedTenant], mut room: usize) {
+    let mut lists: Vec<_> = tenants.iter_mut().map(|tenant| &mut tenant.status_list).collect();
+    lists.sort_by_key(|list| list.len());
+    for list in lists {
+        match room.checked_sub(list.len()) {
+            Some(left) => room = left,
+            None => list.clear(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_tenants_long_list_crowds_out_no_shorter_one() {
+        let mut tenants = [7, 2, 3]
+            .map(|bytes| PublishedTenant { status_list: "x".repeat(bytes), ..Default::default() });
+        drop_longest_lists(&mut tenants, 10);
+        assert_eq!(tenants.map(|tenant| tenant.status_list.len()), [0, 2, 3]);
+    }
+}

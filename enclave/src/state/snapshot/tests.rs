@@ -1,0 +1,162 @@
+use kcs_proto::ledger::change::Kind;
+use kcs_proto::ledger::{
+    AgentKeyNamed, Amount, CapabilityMinted, Change, Operation, Record, Restored, UsedApproval,
+    ViPaymentConfirmed, ViPaymentSigned, WalletCreated, WalletErased, record,
+};
+
+use super::*;
+use crate::keys::NewKey;
+
+#[test]
+fn a_snapshot_after_any_record_leads_to_the_same_state_as_none() {
+    let records = history();
+    let replay = |mut shard: Shard, records: &[Record]| {
+        records.iter().for_each(|record| drop(shard.apply(record.clone()).unwrap()));
+        shard.save()
+    };
+    let states: Vec<_> =
+        (0..=records.len()).map(|end| replay(Shard::default(), &records[..end])).collect();
+    for (start, state) in states.iter().enumerate() {
+        for end in start..states.len() {
+            assert_eq!(replay(Shard::load(state).unwrap(), &records[start..end]), states[end]);
+        }
+    }
+    assert!(states.windows(2).all(|pair| pair[0] != pair[1]), "a record left no trace");
+}
+
+#[test]
+fn a_snapshot_of_an_earlier_version_is_used_and_of_a_later_one_is_not() {
+    let loads = |version| {
+        Shard::load(&ShardState { version, ..ShardState::default() }.encode_to_vec()).is_ok()
+    };
+    assert!((1..=VERSION).all(loads));
+    assert!(!loads(0) && !loads(VERSION + 1));
+}
+
+/// Every kind of change. The first record alone has an approval and a request id.
+fn history() -> Vec<Record> {
+    let hash = |byte| vec![byte; 32];
+    let point = || NewKey::generate().unwrap().public().p256_point().unwrap().to_vec();
+    let amount = || Some(Amount { currency: "USD".into(), minor: u64::MAX });
+    let named = |kid: &str| AgentKeyNamed { kid: kid.into() };
+    let key = |kid: &str, imported| {
+        let key = Some(StoredKey { public_key: point(), secret: hash(2), resident: vec![3] });
+        Kind::AgentKeyAdded(AgentKeyAdded { kid: kid.into(), key, imported })
+    };
+    let mandate = |token, parent| {
+        let (token_hash, holder, issuer_kid) = (hash(token), hash(4), "issuer".into());
+        let (max_uses, max_total, expires_at) = (Some(5), amount(), 1000);
+        let limited = MandateIssued {
+            max_uses,
+            max_total,
+            expires_at,
+            status_index: Some(token.into()),
+            ..MandateIssued::default()
+        };
+        Kind::MandateIssued(MandateIssued { token_hash, parent, holder, issuer_kid, ..limited })
+    };
+    let minted =
+        CapabilityMinted { mandate: hash(7), amount: amount(), ..CapabilityMinted::default() };
+    let signed = ViPaymentSigned {
+        counter: hash(8),
+        keep_until: 900,
+        amount: amount(),
+        ..Default::default()
+    };
+    let factor = |name: &str, passkey| {
+        let (name, thumbprint) = (name.into(), hash(24));
+        Kind::FactorAdded(ledger::Factor { name, thumbprint, passkey, ..Default::default() })
+    };
+    let agent = |key, outside| {
+        let (agent_id, thumbprint) = (format!("agent {key}"), hash(key));
+        Kind::AgentRegistered(AgentRegistered { agent_id, thumbprint, outside })
+    };
+    let holder = NewKey::generate().unwrap().public().clone();
+    let holder_key = |public_key| {
+        let key = Some(StoredKey { public_key, secret: hash(30), resident: vec![] });
+        let new_key = Some(HolderKeyAdded { key, credential_issuer: "issuer".into() });
+        Kind::ProofSigned(ledger::ProofSigned { new_key, ..Default::default() })
+    };
+    let changes = [
+        Kind::WalletCreated(WalletCreated { user_id: "user".into(), owner: hash(1) }),
+        key("made", false),
+        key("imported", true),
+        Kind::RecipientAdded(RecipientAdded { name: "phone".into(), public_key: point() }),
+        Kind::VaultCreated(VaultCreated {
+            name: "vault".into(),
+            secret: hash(5),
+            profile: 2,
+            ..Default::default()
+        }),
+        Kind::VaultRotated(ledger::VaultRotated {
+            name: "vault".into(),
+            secret: hash(20),
+            version: 2,
+        }),
+        factor("phone", Some(ledger::Passkey::default())),
+        factor("second", None),
+        Kind::VaultPasskeyAdded(ledger::VaultPasskeyAdded {
+            name: "vault".into(),
+            passkey: "phone".into(),
+            prf_wrap: hash(21),
+        }),
+        Kind::FactorRemoved(ledger::FactorRemoved { name: "owner".into() }),
+        Kind::HotRecordPut(ledger::HotRecordPut {
+            id: hash(22),
+            secret: hash(23),
+            ..Default::default()
+        }),
+        Kind::HotRecordDeleted(ledger::HotRecordNamed { id: hash(22) }),
+        mandate(6, Vec::new()),
+        mandate(7, hash(6)),
+        Kind::CapabilityMinted(minted.clone()),
+        Kind::CapabilityMinted(minted),
+        agent(4, true),
+        agent(31, false),
+        Kind::MandateRevoked(hash(7)),
+        Kind::AgentRevoked(hash(31)),
+        holder_key(point()),
+        holder_key(holder.p256_point().unwrap().to_vec()),
+        Kind::HolderKeyDestroyed(bytes(holder.thumbprint())),
+        Kind::ViPaymentSigned(signed),
+        Kind::ViUserKeyAdded(StoredKey { public_key: point(), secret: hash(14), resident: vec![] }),
+        Kind::ViPaymentConfirmed(ViPaymentConfirmed { l2_hash: hash(15), amount: amount() }),
+        Kind::AgentKeyDisabled(named("imported")),
+        Kind::AgentKeyEnabled(named("imported")),
+        Kind::AgentKeyDestroyed(named("made")),
+        Kind::WalletFrozen(true),
+        Kind::WalletErased(WalletErased {}),
+    ];
+    let answer = ledger::Answer {
+        request_id_hash: hash(9),
+        reply_id: hash(10),
+        reply_hash: hash(11),
+        keep_until: 800,
+    };
+    let mut first = Some(Operation {
+        approvals: vec![UsedApproval {
+            ids: vec![hash(12)],
+            keep_until: 700,
+            ..UsedApproval::default()
+        }],
+        answer: Some(answer),
+        request_hash: hash(13),
+        ..Operation::default()
+    });
+    let operations = changes.map(|kind| {
+        let (wallet, tenant, change) =
+            (hash(0), "tenant".into(), Some(Change { kind: Some(kind) }));
+        record::Body::Operation(Operation {
+            wallet,
+            tenant,
+            change,
+            policy_hash: hash(16),
+            ..first.take().unwrap_or_default()
+        })
+    });
+    let bodies = operations.into_iter().chain([record::Body::Restored(Restored {})]);
+    (1..)
+        .zip(bodies)
+        .map(|(time, body)| Record { salt: Vec::new(), time, body: Some(body) })
+        .collect()
+}
