@@ -36,7 +36,7 @@ impl Recipient {
         Self::new(PrivateDecryptingKey::generate(KeySize::Rsa2048)?)
     }
 
-    fn new(key: PrivateDecryptingKey) -> Result<Self, Unspecified> {
+    pub(super) fn new(key: PrivateDecryptingKey) -> Result<Self, Unspecified> {
         let public_key = key.public_key().as_der()?;
         Ok(Self { private_key: OaepPrivateDecryptingKey::new(key)?, public_key })
     }
