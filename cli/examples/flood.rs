@@ -26,6 +26,7 @@ use serde_json::json;
 
 use self::wire::{Wire, framed, prefix};
 
+const ATTEST: &str = "/kcs.v1.Attestation/Attest";
 const MINT: &str = "/kcs.v1.Custody/MintCapability";
 const SHOP: &str = "https://shop.example";
 const OPEN_WINDOW: u32 = 1 << 20;
@@ -35,8 +36,8 @@ const WARM_UP: Duration = Duration::from_secs(1);
 const QUIET: Duration = Duration::from_secs(2);
 const FLOODED: Duration = Duration::from_secs(3);
 
-/// Sends one round of calls on a connection, and says how many.
-type Round<'a> = &'a (dyn Fn(&mut Wire) -> io::Result<usize> + Sync);
+/// Sends a round of calls on a connection, which may be its first, and says how many have ended.
+type Round<'a> = &'a (dyn Fn(&mut Wire, bool) -> io::Result<usize> + Sync);
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
@@ -57,18 +58,18 @@ async fn main() {
     let stranger = wire::tls(&folder.join("ca.pem"), None);
     let nonce = v1::AttestRequest { nonce: vec![7; 32], known_revision: None }.encode_to_vec();
 
-    let resets = |wire: &mut Wire| {
+    let resets = |wire: &mut Wire, _: bool| {
         let calls = [(); 16].map(|()| wire.call(MINT, &prefix(1000), false));
         calls.into_iter().for_each(|call| wire.reset(call));
         wire.ping().map(|()| calls.len())
     };
-    let attestations = |wire: &mut _| calls(wire, "/kcs.v1.Attestation/Attest", &framed(&nonce));
+    let attest = framed(&nonce);
     let floods: [(_, _, _, Round<'_>); 5] = [
-        ("mints", &busy.tls, 8, &|wire| calls(wire, MINT, &busy.mint)),
-        ("crowd", &busy.tls, 128, &|wire| calls(wire, MINT, &busy.mint)),
-        ("over-rate", &limited.tls, 8, &|wire| calls(wire, MINT, &limited.mint)),
+        ("mints", &busy.tls, 8, &|wire, is_new| call(wire, is_new, MINT, &busy.mint)),
+        ("crowd", &busy.tls, 128, &|wire, is_new| call(wire, is_new, MINT, &busy.mint)),
+        ("over-rate", &limited.tls, 8, &|wire, is_new| call(wire, is_new, MINT, &limited.mint)),
         ("resets", &busy.tls, 8, &resets),
-        ("attestations", &stranger, 8, &attestations),
+        ("attestations", &stranger, 8, &|wire, is_new| call(wire, is_new, ATTEST, &attest)),
     ];
     let (mut quiet, mut flooded) = (Vec::new(), Vec::new());
     for (name, tls, connections, round) in floods {
@@ -86,10 +87,12 @@ async fn main() {
     }
 }
 
-/// 64 at once.
-fn calls(wire: &mut Wire, path: &str, body: &[u8]) -> io::Result<usize> {
-    let calls = [(); 64].map(|()| wire.call(path, body, true));
-    calls.iter().try_for_each(|_| wire.next_is_accepted().map(drop)).map(|()| calls.len())
+/// Keeps 64 in flight.
+fn call(wire: &mut Wire, is_new: bool, path: &str, body: &[u8]) -> io::Result<usize> {
+    for _ in 0..if is_new { 64 } else { 1 } {
+        wire.call(path, body, true);
+    }
+    wire.next_is_accepted().map(|_| 1)
 }
 
 /// The calm tenant's latencies during a flood, and the flood's rate.
@@ -105,8 +108,9 @@ fn during(
             scope.spawn(|| {
                 while !is_over.load(Ordering::Relaxed) {
                     let mut wire = Wire::connect(&calm.address, tls, OPEN_WINDOW).unwrap();
+                    let mut is_new = true;
                     while !is_over.load(Ordering::Relaxed)
-                        && let Ok(count) = round(&mut wire)
+                        && let Ok(count) = round(&mut wire, std::mem::take(&mut is_new))
                     {
                         sent.fetch_add(count, Ordering::Relaxed);
                     }
@@ -146,7 +150,8 @@ impl Dev {
             command.args(line.split(' ')).current_dir(folder).env("TMPDIR", folder);
             command
         };
-        let host = kcs("dev --dir state --policy policy").stdout(Stdio::piped()).spawn();
+        let mut host = kcs("dev --dir state --policy policy");
+        let host = host.stdout(Stdio::piped()).stderr(Stdio::null()).spawn();
         let mut dev = Self(host.unwrap());
         BufReader::new(dev.0.stdout.as_mut().unwrap()).read_line(&mut String::new()).unwrap();
         let attested = kcs("attest --config state/client.toml --write-ca ca.pem").output().unwrap();
