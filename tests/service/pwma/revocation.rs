@@ -1,6 +1,8 @@
 //! Revoking, and what the tree of mandates under one root can spend.
 
 use std::collections::BTreeSet;
+use std::fs;
+use std::process::Command;
 
 use fastrand::Rng;
 use kcs_client::{Code, Error};
@@ -9,6 +11,7 @@ use kcs_simulator::SimulatedClock;
 use serde_json::{Value, json};
 
 use super::support::*;
+use crate::freshness::postgres::Postgres;
 use crate::service::harness::*;
 use crate::support::dev::Dev;
 use crate::support::documents::intent;
@@ -64,6 +67,25 @@ async fn revoking_an_agent_ends_what_it_holds_and_what_it_delegated() {
     eventually(|| {
         listed(&service.dev, [&root, &own, &given, &passed_on]) == [false, true, true, true]
     });
+}
+
+#[test]
+fn every_node_publishes_a_revocation_whichever_node_was_asked() {
+    let Some(postgres) = Postgres::new() else { return };
+    let (first, mut second) = (Dev::start(&["--store", &postgres.url()]), Dev::stopped());
+    let folders = [first.path("state"), second.path("state")];
+    assert!(Command::new("cp").arg("-R").args(folders).status().unwrap().success());
+    second.restart(&[]).unwrap();
+    let nodes = [first, second];
+    let mandates = nodes.each_ref().map(|node| {
+        node.issue_mandate("mandate", json!({}));
+        fs::read_to_string(node.path("mandate")).unwrap()
+    });
+    for (asked, expected) in nodes.iter().zip([[true, false], [true, true]]) {
+        asked.kcs("mandate revoke --mandate mandate").exits(0);
+        asked.buy("mandate", 1).refused("REVOKED", "mandate");
+        eventually(|| nodes.iter().all(|node| listed(node, mandates.each_ref()) == expected));
+    }
 }
 
 #[tokio::test]
