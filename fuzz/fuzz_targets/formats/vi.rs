@@ -203,6 +203,8 @@ fn l2(dialect: Dialect) -> String {
 
 fn request(dialect: Dialect) -> Value {
     let pick = |february, april| if dialect == Dialect::April { april } else { february };
+    let merchants = pick("mandate.checkout.allowed_merchant", "mandate.checkout.allowed_merchants");
+    let budget = pick("payment.budget", "mandate.payment.budget");
     let mut jwk = AGENT.jwk();
     jwk["kid"] = "agent".into();
     let line =
@@ -212,10 +214,7 @@ fn request(dialect: Dialect) -> Value {
         "payment_instrument": {"type": "card", "id": "1"},
         "checkout": [
             {"type": "mandate.checkout.line_items", "items": [line]},
-            {
-                "type": pick("mandate.checkout.allowed_merchant", "mandate.checkout.allowed_merchants"),
-                pick("allowed_merchants", "allowed"): [shop()],
-            },
+            {"type": merchants, pick("allowed_merchants", "allowed"): [shop()]},
         ],
         "payment": [
             {
@@ -226,7 +225,7 @@ fn request(dialect: Dialect) -> Value {
                 "type": pick("payment.allowed_payee", "mandate.payment.allowed_payees"),
                 pick("allowed_payees", "allowed"): [shop()],
             },
-            {"type": pick("payment.budget", "mandate.payment.budget"), "currency": "USD", "max": 90},
+            {"type": budget, "currency": "USD", "max": 90},
             {
                 "type": pick("payment.agent_recurrence", "mandate.payment.agent_recurrence"),
                 "frequency": "ON_DEMAND", "max_occurrences": 3,

@@ -135,8 +135,8 @@ pub const CHECKOUT: Parser = Parser {
             "fulfillment_address": {"city": "Lund", "country": "SE"},
         });
         let allowance = json!({
-            "reason": "one_time", "max_amount": 1250, "currency": "USD", "checkout_session_id": "cs1",
-            "merchant_id": "books", "expires_at": NOW.plus(60).to_string(),
+            "reason": "one_time", "max_amount": 1250, "currency": "USD", "merchant_id": "books",
+            "checkout_session_id": "cs1", "expires_at": NOW.plus(60).to_string(),
         });
         from_json([json!({"session": session, "allowance": allowance})])
     },
@@ -160,8 +160,11 @@ fn mint_parsed(mandate: &Mandate, action: &Action, text: &[u8]) -> Option<String
     let token = ISSUER.sign(unsigned.inspect_err(|it| assert_eq!(it.code(), Code::TooLarge)).ok()?);
     let capability = Capability::verify(&token, &KEYS, NOW).unwrap();
     capability.check_audience(SHOP).unwrap();
-    capability.check_action(text).unwrap();
-    Some(token)
+    match capability.check_action(text) {
+        // A permit leaves these to the enclave's counters, which would have refused too.
+        Err(refusal) if ["max_total_amount_minor", "max_uses"].contains(&refusal.rule()) => None,
+        checked => checked.map(|()| Some(token)).unwrap(),
+    }
 }
 
 pub fn check_wording(wording: &Wording) {

@@ -30,7 +30,7 @@ static PEOPLE: LazyLock<[Ed25519KeyPair; 5]> = LazyLock::new(|| [1, 2, 3, 4, 5].
 static DIDS: LazyLock<[String; 5]> =
     LazyLock::new(|| std::array::from_fn(|who| key(who).did().to_string()));
 
-/// Calls of the form `{"do": .., "with": .., "wait": ..}`. A call with nothing gets the last answer.
+/// Calls such as `{"do": .., "with": .., "wait": ..}`. One with nothing gets the last answer.
 pub const STORY: Parser = Parser {
     name: "oap_story",
     check: |input| {
