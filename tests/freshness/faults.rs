@@ -66,6 +66,25 @@ fn a_failover_to_a_synchronous_standby_loses_nothing() {
     shop.settle(&second);
 }
 
+#[test]
+fn a_replaced_primary_that_lives_on_is_neither_believed_nor_taken_for_a_rewind() {
+    let Some(primary) = Postgres::new() else { return };
+    let standby = primary.standby();
+    let dev = Dev::start(&["--store", &primary.url_at(&format!("{},{}", primary.address(), standby.address()))]);
+    let mut misled = copy_of(&dev);
+    // Its host leads it only to the first server.
+    misled.restart(&["--store", &primary.url()]).unwrap();
+    let mut shop = Shop::open(&dev);
+    let stale = shop.impatient_client(&misled);
+
+    standby.promote();
+    shop.start_buying(&shop.client(&dev));
+    shop.await_sales();
+    let status = shop.runtime.block_on(stale.status());
+    assert!(matches!(status, Err(Error::Unavailable(_))), "{status:?}");
+    shop.settle(&dev);
+}
+
 /// PostgreSQL then reports success, with a warning, for a commit that only the primary has.
 #[test]
 fn a_cancelled_wait_for_the_standby_releases_nothing() {

@@ -82,6 +82,25 @@ fn the_password_and_the_ca_rotate_on_every_node_and_a_copy_of_the_database_is_re
 }
 
 #[test]
+fn a_backup_restores_into_an_empty_database() {
+    let Some(postgres) = Postgres::new() else { return };
+    let mut site = Site::found("sim");
+    site.kcs("vault create").exits(0);
+    let key = vault_key(&site);
+    site.kcs("operator backup backup").exits(0);
+    site.lose_machine();
+
+    let mut next = site.replacement("sim", &[]);
+    database_files(&postgres).iter().for_each(|(name, text)| site.write(&format!("policy/{name}"), text));
+    site.write("password", PASSWORD);
+    let to = restoring(&next);
+    site.propose(&format!("restore {to} {REVIEWED}"));
+    site.carry_out(REVIEWED, &format!("{to} {WITH_PASSWORD}"));
+    next.ready().unwrap();
+    assert_eq!((next.kcs("attest").get("freshness").as_str(), vault_key(&next)), ("external", key));
+}
+
+#[test]
 fn a_policy_asks_for_no_anchor_or_shards_that_it_cannot_have() {
     let dev = Dev::start(&[]);
     revise_files(&dev, &[("ledger.toml", "[tpm_counter]")], "").refused(REJECTED, "anchor");
@@ -110,10 +129,14 @@ fn calls_stop_at_the_tpms_ration_and_a_freeze_does_not() {
 
 /// Submits a policy that names this database.
 fn name_database(dev: &Dev, postgres: &Postgres, options: &str) -> Ran {
+    let files = database_files(postgres);
+    revise_files(dev, &files.each_ref().map(|(name, text)| (*name, text.as_str())), options)
+}
+
+fn database_files(postgres: &Postgres) -> [(&'static str, String); 2] {
     let url = postgres.url().replace(&format!(":{PASSWORD}"), "");
     let ledger = format!("[postgres]\nurl = {:?}\nca = 'ca.pem'\n", url.split('?').next().unwrap());
-    let ca = fs::read_to_string(postgres.ca_file()).unwrap();
-    revise_files(dev, &[("ledger.toml", &ledger), ("ca.pem", &ca)], options)
+    [("ledger.toml", ledger), ("ca.pem", fs::read_to_string(postgres.ca_file()).unwrap())]
 }
 
 fn role(postgres: &Postgres) -> String {
