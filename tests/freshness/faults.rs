@@ -70,7 +70,10 @@ fn a_failover_to_a_synchronous_standby_loses_nothing() {
 fn a_replaced_primary_that_lives_on_is_neither_believed_nor_taken_for_a_rewind() {
     let Some(primary) = Postgres::new() else { return };
     let standby = primary.standby();
-    let dev = Dev::start(&["--store", &primary.url_at(&format!("{},{}", primary.address(), standby.address()))]);
+    let dev = Dev::start(&[
+        "--store",
+        &primary.url_at(&format!("{},{}", primary.address(), standby.address())),
+    ]);
     let mut misled = copy_of(&dev);
     // Its host leads it only to the first server.
     misled.restart(&["--store", &primary.url()]).unwrap();

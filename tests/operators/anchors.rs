@@ -91,7 +91,9 @@ fn a_backup_restores_into_an_empty_database() {
     site.lose_machine();
 
     let mut next = site.replacement("sim", &[]);
-    database_files(&postgres).iter().for_each(|(name, text)| site.write(&format!("policy/{name}"), text));
+    database_files(&postgres)
+        .iter()
+        .for_each(|(name, text)| site.write(&format!("policy/{name}"), text));
     site.write("password", PASSWORD);
     let to = restoring(&next);
     site.propose(&format!("restore {to} {REVIEWED}"));

@@ -38,6 +38,8 @@ use kcs_formats::text::quoted;
 
 use crate::publications::Publications;
 
+const MAX_WAIT_SECONDS: u64 = 10;
+
 /// One relying party. Share it between requests: it caches keys and status lists.
 pub struct Verifier {
     audience: String,
@@ -85,6 +87,11 @@ impl Verifier {
         capability.check_action(action)?;
         if let Some(index) = capability.status_index {
             issuer.check_status(index, memory, now).await?;
+        }
+        // A fetch may have been slow, and all of the above was judged by the time before it.
+        let (started, now) = (now, (self.clock)());
+        if now > started.plus(MAX_WAIT_SECONDS) {
+            return Err(Error::Unavailable("the issuer's documents came too slowly".to_owned()));
         }
         // 7: single use.
         let id = [capability.issuer.as_bytes(), capability.id.as_bytes()];

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use kcs_formats::pwma::{ClaimedSigner, Discovery, IssuerKeys, SignedKeys, Statuses};
 use kcs_formats::{Code, Digest, Refusal, UnixTime};
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, watch};
 
 use crate::{Error, Memory, TrustedIssuer, fetch};
 
@@ -13,14 +13,20 @@ const MAX_CACHE_SECONDS: u64 = 300;
 
 pub(crate) struct Publications {
     trusted: TrustedIssuer,
-    /// Each is locked while it is fetched, so that many requests make one fetch.
-    directory: Mutex<Option<Arc<Directory>>>,
+    directory: watch::Sender<Option<Arc<Directory>>>,
+    /// Each of these is locked during a fetch, so that many requests make one.
+    fetching: Mutex<()>,
     statuses: Mutex<Option<Statuses>>,
 }
 
 impl Publications {
     pub(crate) fn new(trusted: TrustedIssuer) -> Self {
-        Self { trusted, directory: Mutex::default(), statuses: Mutex::default() }
+        Self {
+            trusted,
+            directory: watch::Sender::default(),
+            fetching: Mutex::default(),
+            statuses: Mutex::default(),
+        }
     }
 
     pub(crate) fn is_of(&self, issuer: &str) -> bool {
@@ -52,7 +58,12 @@ impl Publications {
         let list = fetch::get(&self.trusted, uri).await?;
         let signer = ClaimedSigner::of("status list", list.token())?;
         let keys = self.keys(&signer.kid, memory, now).await?;
-        Ok(cached.insert(Statuses::verify(list.token(), &keys, now)?).check(index)?)
+        let mut statuses = Statuses::verify(list.token(), &keys, now)?;
+        // The host could serve one from before a revocation that we have seen.
+        if let Some(newer) = cached.take().filter(|it| it.issued_at() > statuses.issued_at()) {
+            statuses = newer;
+        }
+        Ok(cached.insert(statuses).check(index)?)
     }
 
     async fn directory(
@@ -61,11 +72,18 @@ impl Publications {
         memory: &dyn Memory,
         now: UnixTime,
     ) -> Result<Arc<Directory>, Error> {
-        let mut cached = self.directory.lock().await;
-        if let Some(directory) = cached.as_ref().filter(|it| it.will_do(kid, now)) {
-            return Ok(directory.clone());
+        let cached = || self.directory.borrow().clone().filter(|it| it.will_do(kid, now));
+        // Anyone can name an unknown key, so a token with a known one must not queue behind that.
+        if let Some(directory) = cached() {
+            return Ok(directory);
         }
-        Ok(cached.insert(Arc::new(self.fetch_directory(memory, now).await?)).clone())
+        let _turn = self.fetching.lock().await;
+        if let Some(directory) = cached() {
+            return Ok(directory);
+        }
+        let directory = Arc::new(self.fetch_directory(memory, now).await?);
+        self.directory.send_replace(Some(directory.clone()));
+        Ok(directory)
     }
 
     async fn fetch_directory(

@@ -25,6 +25,7 @@ pub(crate) struct RegisterAgent {
 pub(crate) struct RegistrationPlan {
     outside: bool,
     key_imported: bool,
+    stops: u64,
 }
 
 impl Operation for RegisterAgent {
@@ -50,16 +51,20 @@ impl Operation for RegisterAgent {
             let (issuer, id) = (&context.tenant.issuer, wallet.id.to_string());
             self.registration.verify_possession(&self.proof, issuer, &id, context.now)?;
         }
-        match wallet.agent_key_by_thumbprint(*agent_key) {
-            Ok(held) => {
-                Ok(RegistrationPlan { outside: false, key_imported: held.active()?.imported })
-            }
+        let (outside, key_imported) = match wallet.agent_key_by_thumbprint(*agent_key) {
+            Ok(held) => (false, held.active()?.imported),
             Err(missing) if self.proof.is_empty() => {
                 let message = format!("{missing}; an outside key needs a proof of possession");
-                Err(Refusal::new(Code::NotFound, "agent_key", message))
+                return Err(Refusal::new(Code::NotFound, "agent_key", message));
             }
-            Err(_) => Ok(RegistrationPlan { outside: true, key_imported: true }),
-        }
+            Err(_) => (true, true),
+        };
+        Ok(RegistrationPlan { outside, key_imported, stops: wallet.stops })
+    }
+
+    /// Or a wallet server could bring in a key of its own, or undo an agent's revocation.
+    fn always_steps_up(&self) -> bool {
+        !self.proof.is_empty()
     }
 
     fn facts<'a>(&'a self, plan: &'a RegistrationPlan) -> Facts<'a> {
@@ -68,7 +73,8 @@ impl Operation for RegisterAgent {
     }
 
     fn prompt(&self, plan: &RegistrationPlan) -> Prompt {
-        let details = json!({"pwmaIntentHash": self.registration.intent_hash.to_string()});
+        let intent = self.registration.intent_hash.to_string();
+        let details = json!({"pwmaIntentHash": intent, "stops": plan.stops});
         Prompt {
             agent: Some(self.registration.agent_id.clone()),
             ..Prompt::new("kcs.agent.register", self.registration.wording(plan.outside), details)
@@ -155,7 +161,7 @@ impl Operation for SignDpopProof {
         let token = authorized.keychain.agent_key(wallet, key)?.sign(unsigned, authorized)?;
         let signed = ProofSigned {
             thumbprint: dpop.agent_key.0.to_vec(),
-            audience: dpop.request.url().to_owned(),
+            audience: dpop.request.origin().to_owned(),
             proof_hash: Digest::of(&token).0.to_vec(),
             new_key: None,
         };

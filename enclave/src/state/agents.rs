@@ -55,8 +55,8 @@ impl Wallet {
         let held = self.kids_by_thumbprint.get(&key).and_then(|kid| self.agent_keys.get_mut(kid));
         if let Some(held) = held {
             held.enabled = false;
-            self.stops = self.stops.saturating_add(1);
         }
+        self.stops = self.stops.saturating_add(1);
     }
 
     /// An erasure cannot destroy an outside key, and registering it again must revive nothing.

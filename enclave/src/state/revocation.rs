@@ -45,10 +45,11 @@ impl Spending {
         }
     }
 
-    /// The targets and all their descendants that are not yet revoked, each with its expiry.
+    /// The targets and all their descendants, each with its expiry. Those that are already revoked
+    /// count too, since an erasure revokes without publishing.
     fn live_trees(&self, target: Target<'_>) -> Vec<(Digest, UnixTime)> {
         let (mut pending, mut children) = (Vec::new(), HashMap::<_, Vec<_>>::new());
-        for (hash, expires_at, state) in self.mandates.iter().filter(|(.., state)| !state.revoked) {
+        for (hash, expires_at, state) in self.mandates.iter() {
             let is_target = match target {
                 Target::Mandate(mandate) => hash == mandate,
                 Target::Agents(is_revoked) => is_revoked(&state.holder),

@@ -57,6 +57,12 @@ impl HttpRequest {
         &self.url
     }
 
+    /// The URL without its path, which may name an account or a person.
+    pub fn origin(&self) -> &str {
+        let path = self.url.match_indices('/').nth(2);
+        path.and_then(|(start, _)| self.url.get(..start)).unwrap_or(&self.url)
+    }
+
     /// Checks that the key with `thumbprint` made `proof` just now, for this request.
     ///
     /// The proof must be for `token`, or else for none. So a proof that a held key signed, which

@@ -70,6 +70,7 @@ impl StatusList {
 /// A status list that its issuer signed. Only [`Statuses::verify`] makes one.
 pub struct Statuses {
     bits: Vec<u8>,
+    issued_at: UnixTime,
     fresh_until: UnixTime,
 }
 
@@ -88,7 +89,17 @@ impl Statuses {
         let bits = list.get("lst")?.parse("at most 1 MiB, in ZLIB and base64url", |text| {
             decompress_to_vec_zlib_with_limit(&base64url::decode(text)?, BYTES).ok()
         })?;
-        Ok(Self { bits, fresh_until: expires_at.min(now.plus(claims.get("ttl")?.u64()?)) })
+        let issued_at = UnixTime(claims.get("iat")?.u64()?);
+        Ok(Self {
+            bits,
+            issued_at,
+            fresh_until: expires_at.min(now.plus(claims.get("ttl")?.u64()?)),
+        })
+    }
+
+    /// When it was signed.
+    pub fn issued_at(&self) -> UnixTime {
+        self.issued_at
     }
 
     /// The first second at which it must be fetched again.

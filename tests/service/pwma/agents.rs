@@ -52,7 +52,8 @@ async fn an_outside_key_gets_mandates_only_once_it_has_proved_itself() {
     refused(attempt(Some(&for_another_wallet)), Code::CredentialInvalid, "htu").await;
     refused(service.issue(&mandate, None), Code::NotFound, "agent_key").await;
 
-    assert!(done(register(&service, &agent)).await.agent.unwrap().outside);
+    challenged(register(&service, &agent)).await;
+    assert!(service.approved(register(&service, &agent)).await.agent.unwrap().outside);
     let mandate = service.approved(service.issue(&mandate, None)).await.token;
     let capability = done(service.buy(&mandate, 1)).await.token;
     refused(service.buy(&mandate, 1), Code::LimitExceeded, "max_uses").await;
@@ -70,7 +71,7 @@ async fn an_outside_key_gets_mandates_only_once_it_has_proved_itself() {
 async fn registering_an_outside_key_again_revives_no_mandate() {
     let (service, agent) = (Service::start().await, OwnKey::new());
     for erases in [false, true] {
-        done(register(&service, &agent)).await;
+        service.approved(register(&service, &agent)).await;
         let mandate = intent(&agent.thumbprint(), json!({}));
         let mandate = service.approved(service.issue(&mandate, None)).await.token;
         if erases {
@@ -80,9 +81,22 @@ async fn registering_an_outside_key_again_revives_no_mandate() {
             done(service.wallet.revoke_agent(&agent.thumbprint())).await;
         }
         assert!(service.wallet.list_agents().await.unwrap().agents.is_empty());
-        done(register(&service, &agent)).await;
+        service.approved(register(&service, &agent)).await;
         refused(service.buy(&mandate, 1), Code::Revoked, "mandate").await;
     }
+}
+
+#[tokio::test]
+async fn an_approval_from_before_a_revocation_does_not_bring_the_key_back() {
+    let (service, agent) = (Service::start().await, OwnKey::new());
+    service.approved(register(&service, &agent)).await;
+    let intent = registration(&agent);
+    let proof = possession(&agent, &intent, &service.wallet_id());
+    let request = || service.wallet.register_agent(&bytes(&intent), Some(&proof));
+    let challenge = challenged(request()).await;
+    let again = request().happ_evidence(&challenge.ticket, service.approval(&challenge));
+    done(service.wallet.revoke_agent(&agent.thumbprint())).await;
+    refused(again, Code::ApprovalRejected, "ticket").await;
 }
 
 #[tokio::test]
@@ -117,6 +131,8 @@ async fn a_library_that_we_did_not_write_verifies_a_dpop_proof() {
         assert_eq!([&claims["htm"], &claims["htu"], &claims["nonce"]], ["POST", URL, "n"]);
         assert_eq!(claims["ath"], Digest::of(&token).to_base64url());
     }
+    let export = service.dev.command().args(["audit", "export"]).output().unwrap().stdout;
+    assert!(contains(&export, b"SignDpopProof") && !contains(&export, URL.as_bytes()));
 }
 
 #[tokio::test]
