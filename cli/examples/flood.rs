@@ -237,6 +237,7 @@ impl Tenant {
             mandate: approved(approver, mandate).await.token,
             action: action.to_string().into(),
             audience: SHOP.to_owned(),
+            ..Default::default()
         };
         let tls = wire::tls(&folder.join("ca.pem"), Some(&config));
         Self { address: config.endpoint, tls, mint: framed(&mint.encode_to_vec()) }

@@ -112,8 +112,8 @@ pub struct Config {
     /// Lets the store be missing or empty, in which case the enclave is blank and waits for the
     /// operators. Without it, that is an error.
     pub first_start: bool,
-    /// How relying parties reach the HTTP address, for `jwks_uri`. Unset, it is plain HTTP to the
-    /// name that each of them asked for.
+    /// How relying parties reach the HTTP address, for `jwks_uri`. Unset, it is the name that each
+    /// of them asked for: over plain HTTP, unless that is the issuer's own.
     pub public_url: Option<String>,
     /// Where callers connect.
     pub grpc_address: SocketAddr,

@@ -84,7 +84,7 @@ fn a_replaced_primary_that_lives_on_is_neither_believed_nor_taken_for_a_rewind()
     shop.start_buying(&shop.client(&dev));
     shop.await_sales();
     let status = shop.runtime.block_on(stale.status());
-    assert!(matches!(status, Err(Error::Unavailable(_))), "{status:?}");
+    assert!(matches!(status, Err(kcs_client::Error::Unavailable(_))), "{status:?}");
     shop.settle(&dev);
 }
 
