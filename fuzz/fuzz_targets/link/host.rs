@@ -117,6 +117,7 @@ pub fn conversations() -> Vec<Vec<u8>> {
         issuer: "https://a".into(),
         configuration: "{}".into(),
         jwks: "{}".into(),
+        ..PublishedTenant::default()
     };
     let publication = Publication { tenants: vec![tenant], ..Publication::default() };
     let metric =
