@@ -24,6 +24,8 @@ pub(crate) enum Failure {
         message: String,
     },
     StepUp(Challenge),
+    /// A step-up for which the protocol has a status of its own.
+    Pending(Challenge, &'static str),
 }
 
 impl Failure {
@@ -42,7 +44,7 @@ impl Failure {
             | Self::Unavailable(message)
             | Self::Usage(message)
             | Self::Refused { message, .. } => *message = format!("{message}; {advice}"),
-            Self::StepUp(_) => {}
+            Self::StepUp(_) | Self::Pending(..) => {}
         }
         self
     }
@@ -51,7 +53,7 @@ impl Failure {
         match self {
             Self::Fault(message) | Self::Unavailable(message) | Self::Usage(message) => message,
             Self::Refused { message, .. } => message,
-            Self::StepUp(_) => "the owner must approve this",
+            Self::StepUp(_) | Self::Pending(..) => "the owner must approve this",
         }
     }
 
@@ -61,7 +63,10 @@ impl Failure {
             Self::Unavailable(_) => (1, "UNAVAILABLE", None),
             Self::Usage(_) => (2, "USAGE", None),
             Self::Refused { code, rule, .. } => (3, *code, Some(rule)),
-            Self::StepUp(challenge) => return report_challenge(challenge, json),
+            Self::StepUp(challenge) => return report_challenge(challenge, None, json),
+            Self::Pending(challenge, status) => {
+                return report_challenge(challenge, Some(status), json);
+            }
         };
         let lines: Vec<_> = self.message().lines().map(|line| printable(line, 2000)).collect();
         let message = lines.join("\n");
@@ -122,7 +127,7 @@ impl From<kcs_simulator::Error> for Failure {
     }
 }
 
-fn report_challenge(challenge: &Challenge, json: bool) -> ExitCode {
+fn report_challenge(challenge: &Challenge, status: Option<&str>, json: bool) -> ExitCode {
     let challenge = json!({
         "intent": serde_json::from_str::<Value>(&challenge.intent).unwrap_or_default(),
         "ticket": challenge.ticket,
@@ -131,7 +136,8 @@ fn report_challenge(challenge: &Challenge, json: bool) -> ExitCode {
         "approvers": challenge.approvers.max(1),
         "passkey_options": serde_json::from_str::<Value>(&challenge.passkey_options).ok(),
     });
-    let _ = Output::document(json!({"challenge": challenge})).print(json);
+    let members = status.map(|status| ("status", status.into())).into_iter();
+    let _ = Output::document(members.chain([("challenge", challenge)]).collect()).print(json);
     if !json {
         eprintln!("The owner must approve this. Then repeat the command with --evidence FILE.");
     }

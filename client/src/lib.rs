@@ -26,6 +26,7 @@ mod error;
 mod factors;
 mod follow;
 mod hot_wallet;
+mod oap;
 mod operations;
 mod prf;
 mod receipt;

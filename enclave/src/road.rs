@@ -57,6 +57,16 @@ pub(crate) trait Operation: Sized {
         false
     }
 
+    /// The same, where that depends on the wallet.
+    fn steps_up_for(&self, _: &Self::Plan) -> bool {
+        self.always_steps_up()
+    }
+
+    /// What the policy is asked about, where the wallet can make that other than [`Self::ACTION`].
+    fn action(&self, _: &Self::Plan) -> kcs_policies::Operation {
+        Self::ACTION
+    }
+
     /// What the policy's rules may look at.
     fn facts<'a>(&'a self, _: &'a Self::Plan) -> Facts<'a> {
         Facts::default()
@@ -198,12 +208,13 @@ fn decide<O: Operation>(
     }
 
     let mut authorized = Authorized { keychain: context.regime.keychain.clone(), rule, approvals };
+    let action = operation.action(&plan);
     let Effect { reply, change } = operation.perform(plan, wallet, &context, &mut authorized)?;
     let record = ledger::Operation {
         wallet: wallet_id.as_bytes().to_vec(),
         tenant: context.tenant.id.clone(),
         caller: context.caller.name.clone(),
-        action: O::ACTION.as_str().to_owned(),
+        action: action.as_str().to_owned(),
         request_hash: request_hash.0.to_vec(),
         policy_hash: context.regime.policy.hash().0.to_vec(),
         rule: authorized.rule,
@@ -256,7 +267,7 @@ fn ask_policy<O: Operation>(
         tenant: &context.tenant.id,
         caller: &context.caller.name,
         wallet: &wallet.id.to_string(),
-        operation: O::ACTION,
+        operation: operation.action(plan),
         facts: operation.facts(plan),
     });
     match decision {
@@ -266,7 +277,7 @@ fn ask_policy<O: Operation>(
         }
         // Evidence that was not needed is still used up, or it would approve a second call.
         Decision::Allow { rule } => {
-            let steps_up = operation.always_steps_up() || !evidence.is_empty();
+            let steps_up = operation.steps_up_for(plan) || !evidence.is_empty();
             Ok((
                 rule,
                 steps_up.then_some(Quorum { level: policy.settings().min_level, approvers: 1 }),

@@ -28,15 +28,22 @@ impl fmt::Display for Money {
     }
 }
 
-/// A three-letter currency code. It displays in upper case, whichever case its protocol uses.
+/// A currency's code or a token's symbol. It displays in upper case, whichever case its protocol uses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Currency([u8; 3]);
+pub struct Currency([u8; 8]);
 
 impl Currency {
     /// Reads a code as ISO 4217 and Verifiable Intent write it.
     pub fn from_upper(code: &str) -> Option<Self> {
-        let letters: [u8; 3] = code.as_bytes().try_into().ok()?;
-        letters.iter().all(u8::is_ascii_uppercase).then_some(Self(letters))
+        Self::from_symbol(code).filter(|_| code.len() == 3)
+    }
+
+    /// Reads two to eight upper-case letters, as OAP allows.
+    pub fn from_symbol(symbol: &str) -> Option<Self> {
+        let mut letters = [0; 8];
+        letters.get_mut(..symbol.len())?.copy_from_slice(symbol.as_bytes());
+        let is_symbol = symbol.len() >= 2 && symbol.bytes().all(|it| it.is_ascii_uppercase());
+        is_symbol.then_some(Self(letters))
     }
 
     /// Reads a code as PWMA writes it.
@@ -53,7 +60,8 @@ impl Currency {
 
 impl fmt::Display for Currency {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.iter().try_for_each(|&letter| write!(f, "{}", char::from(letter)))
+        let mut letters = self.0.iter().take_while(|&&letter| letter != 0);
+        letters.try_for_each(|&letter| write!(f, "{}", char::from(letter)))
     }
 }
 
@@ -80,5 +88,7 @@ mod tests {
         assert_eq!(Currency::from_lower("USD"), None);
         assert_eq!(Currency::from_upper("usd"), None);
         assert_eq!(Currency::from_upper("USDC"), None);
+        assert_eq!(Currency::from_symbol("USDC").unwrap().to_string(), "USDC");
+        assert_eq!(Currency::from_symbol("NINECHARS"), None);
     }
 }

@@ -1,4 +1,4 @@
-//! Plain HTTP for relying parties and probes: PWMA discovery, key sets, status lists, health and metrics.
+//! Plain HTTP for relying parties and probes: what each tenant publishes, health and metrics.
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
@@ -20,6 +20,7 @@ const KEYS: &str = "jwks.json";
 const SIGNED_KEYS: &str = "jwks.jwt";
 const STATUS_LIST: &str = "status-list.jwt";
 const JSON: &str = "application/json";
+const DID: &str = "application/did+json";
 
 pub(crate) struct Discovery {
     pub(crate) state: watch::Receiver<crate::State>,
@@ -33,9 +34,9 @@ impl Discovery {
             .route("/healthz", get(health))
             .route("/readyz", get(readiness))
             .route("/metrics", get(prometheus))
-            .route("/.well-known/{document}", get(by_host_name))
-            .route("/tenants/{tenant}/{document}", get(by_tenant_id))
-            .route("/tenants/{tenant}/.well-known/{document}", get(by_tenant_id))
+            .route("/.well-known/{*document}", get(by_host_name))
+            .route("/oap/{key}/did.json", get(agent_by_host_name))
+            .route("/tenants/{tenant}/{*document}", get(by_tenant_id))
             .with_state(Arc::new(self));
         if let Err(cause) = axum::serve(listener, routes).await {
             tracing::error!(%cause, "the HTTP server stopped");
@@ -58,7 +59,9 @@ impl Discovery {
             KEYS => (&tenant.jwks, JSON, 30),
             SIGNED_KEYS => (&tenant.signed_jwks, "application/jwk-set+jwt", 30),
             STATUS_LIST => (&tenant.status_list, "application/statuslist+jwt", 10),
-            _ => return Err(StatusCode::NOT_FOUND),
+            "wallet.json" | "oap/wallet.json" => (&tenant.oap_wallet, JSON, 30),
+            "did.json" => (&tenant.did_document, DID, 30),
+            path => (&agent_document(tenant, path).ok_or(StatusCode::NOT_FOUND)?, DID, 300),
         };
         if body.is_empty() {
             return Err(StatusCode::SERVICE_UNAVAILABLE);
@@ -140,12 +143,29 @@ async fn by_host_name(
     )
 }
 
+async fn agent_by_host_name(
+    discovery: State<Arc<Discovery>>,
+    Path(key): Path<String>,
+    headers: HeaderMap,
+) -> Answer<Response> {
+    by_host_name(discovery, Path(format!("oap/{key}/did.json")), headers).await
+}
+
 async fn by_tenant_id(
     State(discovery): State<Arc<Discovery>>,
     Path((id, document)): Path<(String, String)>,
     headers: HeaderMap,
 ) -> Answer<Response> {
-    discovery.document(|tenants| tenants.iter().find(|tenant| tenant.id == id), &document, &headers)
+    let name = document.strip_prefix(".well-known/").unwrap_or(&document);
+    discovery.document(|tenants| tenants.iter().find(|tenant| tenant.id == id), name, &headers)
+}
+
+/// The path of an OAP agent's `did:web` holds its Ed25519 key, in base58.
+fn agent_document(tenant: &PublishedTenant, path: &str) -> Option<String> {
+    let key = path.strip_prefix("oap/")?.strip_suffix("/did.json")?;
+    let is_base58 = |byte: u8| byte.is_ascii_alphanumeric() && !b"0OIl".contains(&byte);
+    let is_key = key.len() == 48 && key.starts_with("z6Mk") && key.bytes().all(is_base58);
+    is_key.then(|| tenant.agent_did_template.replace("{key}", key))
 }
 
 fn is_issuer_at(tenant: &PublishedTenant, host: &Authority) -> bool {

@@ -11,7 +11,7 @@ use crate::files::{self, Reader};
 use crate::ledger::{self, LedgerSettings};
 use crate::rules::Rules;
 use crate::settings::{self, Merchants};
-use crate::{Decision, Error, Files, Request, Settings, Tenant, operators, tenant};
+use crate::{Decision, Error, Files, Request, Settings, Tenant, oap, operators, tenant};
 
 /// A policy whose every file has been read and checked.
 #[derive(Debug)]
@@ -42,7 +42,8 @@ impl Bundle {
             let (settings, merchants) = settings::read(&mut reader)?;
             let charter = operators::read(&mut reader)?;
             let ledger = ledger::read(&mut reader)?;
-            let tenants = tenant::read_all(&mut reader)?;
+            let mut tenants = tenant::read_all(&mut reader)?;
+            oap::read_all(&mut reader, &mut tenants)?;
             let rules = Rules::read(&mut reader, settings.min_level)?;
             reader.finish()?;
             Ok(Self {

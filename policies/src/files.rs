@@ -88,8 +88,8 @@ impl<'a> Reader<'a> {
             Some(path) => Err(Error::new(path, None, "nothing in the bundle uses this file")
                 .with_hint(
                     "a bundle holds policy.toml, operators.toml, ledger.toml, NAME.cedar, \
-                     tenants/ID.toml and the files that those name; keep others, such as test \
-                     cases, outside it",
+                     tenants/ID.toml, oap/ID.toml and the files that those name; keep others, such \
+                     as test cases, outside it",
                 )),
         }
     }

@@ -23,6 +23,7 @@ mod database_url;
 mod error;
 mod files;
 mod ledger;
+mod oap;
 mod operators;
 mod passkeys;
 mod request;

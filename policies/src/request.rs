@@ -157,4 +157,14 @@ operations! {
     SignPresentation,
     /// Erase a holder key.
     DestroyHolderKey,
+    /// Make a wallet's OAP keys, or give their names.
+    CreateOapKeys,
+    /// Count an OAP payment as spent, by signing its session or its execute request.
+    SignOapPayment,
+    /// Take any other step with an OAP payment.
+    TrackOapPayment,
+    /// Sign, reprice or cancel an OAP subscription.
+    ChangeOapSubscription,
+    /// Give the owner the OAP spending report.
+    ReportOapSpending,
 }

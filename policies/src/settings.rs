@@ -47,16 +47,19 @@ pub(crate) fn read(reader: &mut Reader<'_>) -> Result<(Settings, Merchants), Err
     const PATH: &str = "policy.toml";
     let source = reader.open(PATH).ok_or_else(|| Error::new(PATH, None, "the file is missing"))?;
 
-    // The version comes first, or a later format would be reported as an unknown key.
-    let Versioned { version } = source.toml()?;
-    source.convert(&version, "version must be 1", |&version| (version == 1).then_some(()))?;
-
+    expect_version(source)?;
     let file: PolicyFile = source.toml()?;
     let merchants = file.merchants.iter().map(|(id, merchant)| {
         let id = source.string(id, "a merchant's id must not be empty", |id| !id.is_empty())?;
         Ok((id, merchant.facts(source)?))
     });
     Ok((file.settings(source, reader)?, merchants.collect::<Result<_, Error>>()?))
+}
+
+/// The version comes first, or a later format would be reported as an unknown key.
+pub(crate) fn expect_version(source: Source<'_>) -> Result<(), Error> {
+    let Versioned { version } = source.toml()?;
+    source.convert(&version, "version must be 1", |&version| (version == 1).then_some(()))
 }
 
 #[derive(Deserialize)]
@@ -145,6 +148,7 @@ struct PwmaTable {
 struct MerchantTable {
     category: Option<Spanned<String>>,
     mcc: Option<Spanned<String>>,
+    jurisdiction: Option<Spanned<String>>,
 }
 
 impl MerchantTable {
@@ -157,6 +161,15 @@ impl MerchantTable {
                 mcc.len() == 4 && mcc.bytes().all(|byte| byte.is_ascii_digit())
             })
         });
-        Ok(MerchantFacts { category: category.transpose()?, mcc: mcc.transpose()? })
+        let jurisdiction = self.jurisdiction.as_ref().map(|code| {
+            source.string(code, "jurisdiction must be an upper-case code, such as DE", |code| {
+                !code.is_empty() && !code.chars().any(|c| c.is_lowercase() || c.is_whitespace())
+            })
+        });
+        Ok(MerchantFacts {
+            category: category.transpose()?,
+            mcc: mcc.transpose()?,
+            jurisdiction: jurisdiction.transpose()?,
+        })
     }
 }

@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 use std::num::NonZeroU32;
 
-use kcs_formats::Digest;
 use kcs_formats::happ::{Level, Provider, SigningView};
 use kcs_formats::text::{printable, quoted};
 use kcs_formats::vi::TrustedIssuer;
+use kcs_formats::{Digest, oap};
 use rustls_pki_types::{CertificateDer, DnsName};
 use serde::Deserialize;
 use toml::Spanned;
@@ -41,6 +41,8 @@ pub struct Tenant {
     pub revoked_keys: Vec<Digest>,
     /// How much of the service it may use.
     pub quotas: Quotas,
+    /// Its terms for OAP payments, from `oap/ID.toml`.
+    pub oap: oap::Settings,
 }
 
 /// Bounds on one tenant's share of the service.
@@ -89,7 +91,7 @@ pub enum Role {
     Vaults,
     /// Mandates.
     Mandates,
-    /// Capabilities and Verifiable Intent payments.
+    /// Capabilities, and Verifiable Intent and OAP payments.
     Payments,
     /// The tenant's audit trail.
     Audit,
@@ -186,6 +188,7 @@ impl TenantFile {
                 source.convert(key, rule, |key| Digest::from_slice(&hex::decode(key).ok()?))
             })?,
             quotas: self.quotas,
+            oap: oap::Settings::default(),
         })
     }
 }

@@ -39,8 +39,8 @@ pub trait WalletResponse<Reply>: Message + Default + 'static {
     fn into_outcome(self) -> Option<Outcome<(Reply, Receipt)>>;
 }
 
-macro_rules! wallet_calls {
-    ($($method:ident($request:ident) -> $response:ident, $module:ident::$done:ident($reply:ident);)+) => {$(
+macro_rules! wallet_requests {
+    ($response:ident($reply:ident): $($method:ident($request:ident)),+) => {$(
         impl WalletRequest for v1::$request {
             const PATH: &'static str = concat!("/kcs.v1.Custody/", stringify!($method));
             type Reply = v1::$reply;
@@ -50,6 +50,12 @@ macro_rules! wallet_calls {
                 &mut self.call
             }
         }
+    )+};
+}
+
+macro_rules! wallet_calls {
+    ($($($method:ident($request:ident)),+ -> $response:ident, $module:ident::$done:ident($reply:ident);)+) => {$(
+        wallet_requests!($response($reply): $($method($request)),+);
 
         impl WalletResponse<v1::$reply> for v1::$response {
             fn new(outcome: Outcome<(v1::$reply, Receipt)>) -> Self {
@@ -141,4 +147,21 @@ wallet_calls! {
         sign_presentation_response::Proof(Proof);
     DestroyHolderKey(DestroyHolderKeyRequest) -> DestroyHolderKeyResponse,
         destroy_holder_key_response::Key(HolderKey);
+    CreateOapKeys(CreateOapKeysRequest) -> CreateOapKeysResponse,
+        create_oap_keys_response::Dids(OapDids);
+    RegisterOapMandate(RegisterOapMandateRequest),
+    DelegateOapMandate(DelegateOapMandateRequest),
+    RevokeOapMandate(RevokeOapMandateRequest),
+    AuthorizeOapPayment(AuthorizeOapPaymentRequest),
+    WithdrawOapPayment(WithdrawOapPaymentRequest),
+    ExecuteOapPayment(ExecuteOapPaymentRequest),
+    AcceptOapExecution(AcceptOapExecutionRequest),
+    SettleOapPayment(SettleOapPaymentRequest),
+    CountersignOapConfirmation(CountersignOapConfirmationRequest),
+    SignOapSubscription(SignOapSubscriptionRequest),
+    NoteOapPriceChange(NoteOapPriceChangeRequest),
+    AcceptOapPriceChange(AcceptOapPriceChangeRequest),
+    CancelOapSubscription(CancelOapSubscriptionRequest),
+    ReportOapSpending(ReportOapSpendingRequest) -> OapResponse,
+        oap_response::Result(OapResult);
 }

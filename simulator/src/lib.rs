@@ -14,6 +14,7 @@ mod card_issuer;
 mod clock;
 mod files;
 mod key;
+mod oap;
 mod platform;
 
 pub use approver::Approver;
@@ -22,6 +23,7 @@ pub use caller_ca::{CallerCa, CallerIdentity};
 pub use card_issuer::CardIssuer;
 pub use clock::SimulatedClock;
 pub use files::write_private;
+pub use oap::OapParty;
 pub use platform::SimulatedPlatform;
 
 /// Why a stand-in failed.

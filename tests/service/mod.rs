@@ -21,6 +21,7 @@ mod happ_providers;
 mod hot_wallet;
 mod impostor;
 mod limits;
+mod oap;
 mod passkeys;
 mod policy;
 mod pwma;

@@ -3,6 +3,7 @@
 
 pub(crate) mod dev;
 pub(crate) mod documents;
+pub(crate) mod frost;
 pub(crate) mod http;
 pub(crate) mod pwma_schemas;
 #[allow(clippy::explicit_write, reason = "the harness would capture `eprintln!`")]

@@ -8,6 +8,7 @@ mod credential;
 mod deploy;
 mod factor;
 mod hot_wallet;
+mod oap;
 mod operator;
 mod policy;
 mod pwma;
@@ -83,6 +84,8 @@ pub(crate) enum Command {
     /// Sign, inspect and verify Verifiable Intent credentials
     #[command(subcommand)]
     Vi(vi::Command),
+    /// Sign OAP payments, as an agent or as a wallet operator
+    Oap(oap::Arguments),
     /// Work with policy bundles
     #[command(subcommand)]
     Policy(policy::Command),
@@ -123,6 +126,7 @@ impl Command {
             Self::Credential(command) => command.run(options).await,
             Self::Jwks => pwma::jwks(options).await,
             Self::Vi(command) => command.run(options).await,
+            Self::Oap(arguments) => arguments.run(options).await,
             Self::Policy(command) => command.run(options).await,
             Self::Caller(command) => command.run(options).await,
             Self::Operator(command) => command.run(options).await,

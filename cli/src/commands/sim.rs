@@ -42,6 +42,9 @@ pub(crate) enum Command {
     /// Act as the issuer of Verifiable Intent cards
     #[command(subcommand)]
     Issuer(super::sim_issuer::Command),
+    /// Act as a principal, a provider or a rail in an OAP payment
+    #[command(subcommand)]
+    Oap(super::oap::simulated::Command),
     /// Extend a PCR of the software TPM, as changed boot code would
     Pcr {
         #[arg(value_parser = clap::value_parser!(u8).range(0..24))]
@@ -80,6 +83,7 @@ impl Command {
                 Ok(Output::fields(json!({"approver": answer})))
             }
             Self::Issuer(command) => command.run(&Folder::named_by(&options.config()?)?).await,
+            Self::Oap(command) => command.run(options),
             Self::Pcr { index } => {
                 tpm::extend_pcr(&Folder::named_by(&options.config()?)?.machine()?, index).await?;
                 Ok(Output::fields(json!({"extended": index})))

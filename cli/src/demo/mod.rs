@@ -1,6 +1,7 @@
 //! `kcs demo`: the whole story, with every step checked.
 
 mod documents;
+mod oap;
 mod service;
 mod vi;
 
@@ -25,6 +26,8 @@ pub(crate) enum Protocol {
     Pwma,
     /// Verifiable Intent, from the card to the network's verdict
     Vi,
+    /// OAP, from the mandate to the receipt
+    Oap,
 }
 
 pub(crate) async fn run(protocol: Protocol, json: bool) -> Result<Output, Failure> {
@@ -48,6 +51,7 @@ impl Story {
         match protocol {
             Protocol::Pwma => self.pwma(&mut service, &config).await?,
             Protocol::Vi => self.vi(&config).await?,
+            Protocol::Oap => self.oap(&config).await?,
         }
         service.kill().await
     }

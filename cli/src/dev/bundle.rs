@@ -6,7 +6,7 @@ use kcs_formats::Digest;
 use kcs_formats::jose::KeySet;
 use kcs_formats::json::{self, Field};
 use kcs_policies::{Bundle, Files, Role};
-use kcs_simulator::CardIssuer;
+use kcs_simulator::{CardIssuer, OapParty};
 use serde_json::json;
 
 use super::folder::CALLER;
@@ -65,6 +65,11 @@ pub(super) fn assemble(folder: &Folder, request: Request) -> Result<Files, Failu
     }
     added.push((format!("tenants/{NAME}.toml"), tenant));
 
+    let oap = format!(
+        "version = 1\ncustodial_principal = {}\n\n[[rails]]\nkey = \"{}\"\n",
+        request.policy.is_none(),
+        folder.oap_party(OapParty::RAIL)?.did(),
+    );
     let mut files = match request.policy {
         Some(files) => {
             added.push((format!("{NAME}-setup.cedar"), setup_rule()));
@@ -72,6 +77,7 @@ pub(super) fn assemble(folder: &Folder, request: Request) -> Result<Files, Failu
         }
         None => kcs_policies::development(),
     };
+    files.entry(format!("oap/{NAME}.toml")).or_insert(oap);
     for (name, text) in added {
         if files.insert(name.clone(), text).is_some() {
             return Err(Failure::Usage(format!(

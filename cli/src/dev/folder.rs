@@ -11,7 +11,7 @@ use kcs_client::{Config, Expectations, RecipientKey};
 use kcs_formats::Digest;
 use kcs_formats::jose::Algorithm;
 use kcs_governance::OperatorSecret;
-use kcs_simulator::{Approver, CallerCa, CardIssuer, SimulatedClock, write_private};
+use kcs_simulator::{Approver, CallerCa, CardIssuer, OapParty, SimulatedClock, write_private};
 
 use super::platform::{Choice, Machine};
 use crate::failure::Failure;
@@ -89,6 +89,10 @@ impl Folder {
 
     pub(crate) fn card_issuer(&self) -> Result<CardIssuer, Failure> {
         Ok(CardIssuer::open(&self.0.join("card-issuer.json"))?)
+    }
+
+    pub(crate) fn oap_party(&self, name: &str) -> Result<OapParty, Failure> {
+        Ok(OapParty::open(&self.0.join("oap-parties.json"), name)?)
     }
 
     /// While this file exists, the simulated approver declines.

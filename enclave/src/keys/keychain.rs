@@ -145,13 +145,13 @@ impl Keychain {
         Ok(SealedVaultKey { encapsulated_key: encapsulated.0, ciphertext, ..label })
     }
 
-    fn add(&mut self, slot: Slot<'_>, secret: &Secret) -> Result<Vec<u8>, KeyError> {
+    pub(super) fn add(&mut self, slot: Slot<'_>, secret: &Secret) -> Result<Vec<u8>, KeyError> {
         let (address, blob) = self.roots.wrap(slot, secret)?;
         self.added.push((address, blob));
         Ok(address.0.to_vec())
     }
 
-    fn open(&self, slot: Slot<'_>, address: &[u8]) -> Result<Secret, KeyError> {
+    pub(super) fn open(&self, slot: Slot<'_>, address: &[u8]) -> Result<Secret, KeyError> {
         let address = Digest::from_slice(address).ok_or(KeyError::Altered)?;
         let added = self.added.iter().find(|(at, _)| *at == address).map(|(_, blob)| blob);
         let stored = self.stored.read();

@@ -2,12 +2,14 @@
 
 mod cipher;
 mod keychain;
+mod oap;
 mod root;
 mod signing;
 mod wrapping;
 
 pub(crate) use cipher::{Cipher, OpenError};
 pub(crate) use keychain::{Keychain, Pairwise};
+pub(crate) use oap::OapOperator;
 pub(crate) use root::{LatestRoot, ReceiptKey, RootKeys};
 pub(crate) use signing::{NewKey, SigningKey};
 pub(crate) use wrapping::{Secrets, Slot};

@@ -23,6 +23,7 @@ pub(crate) enum Slot<'a> {
     Vault { tenant: &'a str, wallet: WalletId, name: &'a str },
     Records { tenant: &'a str, wallet: WalletId },
     ViUser { tenant: &'a str, wallet: WalletId },
+    Oap { tenant: &'a str, wallet: WalletId, name: &'a str },
 }
 
 impl Slot<'_> {
@@ -36,6 +37,7 @@ impl Slot<'_> {
             Self::Vault { tenant, wallet, name } => ("vault", tenant, Some(wallet), name),
             Self::Records { tenant, wallet } => ("records", tenant, Some(wallet), ""),
             Self::ViUser { tenant, wallet } => ("vi user", tenant, Some(wallet), ""),
+            Self::Oap { tenant, wallet, name } => ("oap", tenant, Some(wallet), name),
         };
         let wallet = wallet.as_ref().map_or(&[][..], WalletId::as_bytes);
         Digest::of_parts(
@@ -143,6 +145,7 @@ mod tests {
             Slot::Records { tenant: "t", wallet },
             Slot::Agent { tenant: "t", wallet, kid: "" },
             Slot::ViUser { tenant: "t", wallet },
+            Slot::Oap { tenant: "t", wallet, name: "k" },
             Slot::Holder { tenant: "t", wallet, kid: "k" },
         ];
         for (home, &slot) in slots.iter().enumerate() {

@@ -10,6 +10,7 @@ pub(crate) mod factors;
 pub(crate) mod holder_keys;
 pub(crate) mod hot_records;
 mod issuer;
+pub(crate) mod oap;
 pub(crate) mod pwma;
 pub(crate) mod reads;
 pub(crate) mod recipients;

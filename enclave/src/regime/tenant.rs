@@ -1,5 +1,6 @@
 //! One tenant's part of the regime.
 
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use kcs_formats::jose::{Issuer, Jwk, PublicKey};
@@ -8,7 +9,8 @@ use kcs_formats::{Code, Refusal, UnixTime};
 use kcs_policies::Tenant;
 use kcs_proto::ledger::{IssuerKey, TenantKeys};
 
-use crate::keys::{KeyError, Keychain, Pairwise, SigningKey};
+use super::Regime;
+use crate::keys::{KeyError, Keychain, OapOperator, Pairwise, SigningKey};
 use crate::ledger::Ledger;
 use crate::meter::Throttle;
 
@@ -19,6 +21,7 @@ pub(crate) struct TenantRegime {
     url: String,
     /// Oldest first.
     issuers: Vec<OpenIssuerKey>,
+    oap: OnceLock<Result<OapOperator, Refusal>>,
 }
 
 impl TenantRegime {
@@ -38,8 +41,22 @@ impl TenantRegime {
             pairwise: keychain.pairwise(&tenant.id, &keys.pairwise_secret)?,
             calls: Throttle::new(Duration::from_secs(1) / rate, rate),
             url: tenant.issuer.clone(),
+            oap: OnceLock::new(),
             issuers: keys.issuer_keys.iter().map(open).collect::<Result<_, KeyError>>()?,
         })
+    }
+
+    /// `regime` and `tenant` are those that this is part of.
+    pub(crate) fn oap_operator(
+        &self,
+        regime: &Regime,
+        tenant: &Tenant,
+    ) -> Result<&OapOperator, Refusal> {
+        let (roots, generation) = (&regime.keychain.roots, regime.government.epoch.generation);
+        self.oap
+            .get_or_init(|| OapOperator::new(tenant, roots, generation))
+            .as_ref()
+            .map_err(Refusal::clone)
     }
 
     /// The key that signs now.

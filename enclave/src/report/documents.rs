@@ -76,6 +76,7 @@ impl Documents {
         let (signed, declared) =
             (self.signed.get(&tenant.id), &regime.policy.settings().action_types);
         let profiles = vault_profiles(enclave, tenant);
+        let operator = own.oap_operator(regime, tenant)?;
         Ok(PublishedTenant {
             id: tenant.id.clone(),
             issuer: tenant.issuer.clone(),
@@ -83,6 +84,9 @@ impl Documents {
             jwks,
             signed_jwks: signed.map(|it| it.key_set.clone()).unwrap_or_default(),
             status_list: signed.map(|it| it.status_list.clone()).unwrap_or_default(),
+            oap_wallet: operator.wallet_json.clone(),
+            did_document: operator.public.did_document().to_string(),
+            agent_did_template: operator.public.alias_template().to_string(),
         })
     }
 }

@@ -16,6 +16,7 @@ use crate::operations::dry_run::dry_run;
 use crate::operations::factors::{self, AddFactor, RemoveFactor};
 use crate::operations::holder_keys::{self, DestroyHolderKey, SignKeyProof, SignPresentation};
 use crate::operations::hot_records::{DeleteRecord, GetRecord, ListRecords, PutRecord};
+use crate::operations::oap::{CreateOapKeys, OapStep, get_oap_wallet};
 use crate::operations::pwma::{IssueMandate, MintCapability};
 use crate::operations::recipients::{AddRecipient, RemoveRecipient};
 use crate::operations::revocations::{RevokeAgent, RevokeMandate};
@@ -365,5 +366,117 @@ impl Custody for CustodyService {
         request: Request<v1::DestroyHolderKeyRequest>,
     ) -> Answer<v1::DestroyHolderKeyResponse> {
         self.change::<DestroyHolderKey>(request).await
+    }
+
+    async fn create_oap_keys(
+        &self,
+        request: Request<v1::CreateOapKeysRequest>,
+    ) -> Answer<v1::CreateOapKeysResponse> {
+        self.change::<CreateOapKeys>(request).await
+    }
+
+    async fn get_oap_wallet(
+        &self,
+        request: Request<v1::GetOapWalletRequest>,
+    ) -> Answer<v1::GetOapWalletResponse> {
+        answer(read(&self.0, request, get_oap_wallet).await)
+    }
+
+    async fn register_oap_mandate(
+        &self,
+        request: Request<v1::RegisterOapMandateRequest>,
+    ) -> Answer<v1::OapResponse> {
+        self.change::<OapStep<_>>(request).await
+    }
+
+    async fn delegate_oap_mandate(
+        &self,
+        request: Request<v1::DelegateOapMandateRequest>,
+    ) -> Answer<v1::OapResponse> {
+        self.change::<OapStep<_>>(request).await
+    }
+
+    async fn revoke_oap_mandate(
+        &self,
+        request: Request<v1::RevokeOapMandateRequest>,
+    ) -> Answer<v1::OapResponse> {
+        self.change::<OapStep<_>>(request).await
+    }
+
+    async fn authorize_oap_payment(
+        &self,
+        request: Request<v1::AuthorizeOapPaymentRequest>,
+    ) -> Answer<v1::OapResponse> {
+        self.change::<OapStep<_>>(request).await
+    }
+
+    async fn withdraw_oap_payment(
+        &self,
+        request: Request<v1::WithdrawOapPaymentRequest>,
+    ) -> Answer<v1::OapResponse> {
+        self.change::<OapStep<_>>(request).await
+    }
+
+    async fn execute_oap_payment(
+        &self,
+        request: Request<v1::ExecuteOapPaymentRequest>,
+    ) -> Answer<v1::OapResponse> {
+        self.change::<OapStep<_>>(request).await
+    }
+
+    async fn accept_oap_execution(
+        &self,
+        request: Request<v1::AcceptOapExecutionRequest>,
+    ) -> Answer<v1::OapResponse> {
+        self.change::<OapStep<_>>(request).await
+    }
+
+    async fn settle_oap_payment(
+        &self,
+        request: Request<v1::SettleOapPaymentRequest>,
+    ) -> Answer<v1::OapResponse> {
+        self.change::<OapStep<_>>(request).await
+    }
+
+    async fn countersign_oap_confirmation(
+        &self,
+        request: Request<v1::CountersignOapConfirmationRequest>,
+    ) -> Answer<v1::OapResponse> {
+        self.change::<OapStep<_>>(request).await
+    }
+
+    async fn sign_oap_subscription(
+        &self,
+        request: Request<v1::SignOapSubscriptionRequest>,
+    ) -> Answer<v1::OapResponse> {
+        self.change::<OapStep<_>>(request).await
+    }
+
+    async fn note_oap_price_change(
+        &self,
+        request: Request<v1::NoteOapPriceChangeRequest>,
+    ) -> Answer<v1::OapResponse> {
+        self.change::<OapStep<_>>(request).await
+    }
+
+    async fn accept_oap_price_change(
+        &self,
+        request: Request<v1::AcceptOapPriceChangeRequest>,
+    ) -> Answer<v1::OapResponse> {
+        self.change::<OapStep<_>>(request).await
+    }
+
+    async fn cancel_oap_subscription(
+        &self,
+        request: Request<v1::CancelOapSubscriptionRequest>,
+    ) -> Answer<v1::OapResponse> {
+        self.change::<OapStep<_>>(request).await
+    }
+
+    async fn report_oap_spending(
+        &self,
+        request: Request<v1::ReportOapSpendingRequest>,
+    ) -> Answer<v1::OapResponse> {
+        self.change::<OapStep<_>>(request).await
     }
 }

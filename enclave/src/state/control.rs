@@ -18,6 +18,7 @@ pub(crate) struct Control {
     /// By tenant, then user id.
     directory: HashMap<String, BTreeMap<String, WalletId>>,
     imported_keys: HashMap<Digest, WalletId>,
+    oap_pairings: HashMap<Digest, WalletId>,
     /// By tenant. Shared, so that reading them for a status list is quick.
     pub(crate) revoked: HashMap<String, Arc<Indexes>>,
 }
@@ -39,6 +40,9 @@ impl Control {
                     claim::Subject::ImportedKey(key) => {
                         self.imported_keys.insert(digest(&key)?, wallet)
                     }
+                    claim::Subject::OapPairing(pair) => {
+                        self.oap_pairings.insert(digest(&pair)?, wallet)
+                    }
                     claim::Subject::Revoked(entries) => {
                         let indexes = Arc::make_mut(self.revoked.entry(tenant).or_default());
                         indexes.add(entries, UnixTime(record.time));
@@ -53,7 +57,7 @@ impl Control {
 
     /// It takes the struct apart with no `..`, so a new field does not compile until it is saved.
     pub(crate) fn save(&self) -> Vec<u8> {
-        let Self { government, directory, imported_keys, revoked } = self;
+        let Self { government, directory, imported_keys, oap_pairings, revoked } = self;
         let claim = |tenant: &str, wallet: &WalletId, subject| Claim {
             wallet: wallet.as_bytes().to_vec(),
             tenant: tenant.to_owned(),
@@ -67,11 +71,14 @@ impl Control {
         let keys = imported_keys
             .iter()
             .map(|(key, wallet)| claim("", wallet, claim::Subject::ImportedKey(key.0.to_vec())));
+        let pairings = oap_pairings
+            .iter()
+            .map(|(pair, wallet)| claim("", wallet, claim::Subject::OapPairing(pair.0.to_vec())));
         let revoked = revoked.iter().map(|(tenant, indexes)| {
             claim(tenant, &WalletId(Digest::default()), claim::Subject::Revoked(indexes.save()))
         });
         let (government, claims) =
-            (Some(government.save()), users.chain(keys).chain(revoked).collect());
+            (Some(government.save()), users.chain(keys).chain(pairings).chain(revoked).collect());
         ControlState { version: SNAPSHOT_VERSION, government, claims }.encode_to_vec()
     }
 
@@ -103,6 +110,11 @@ impl Control {
                 Digest::from_slice(key).and_then(|key| self.imported_keys.get(&key).copied()),
                 "key",
                 "this key was imported into another wallet, and belongs to it for ever",
+            ),
+            Some(claim::Subject::OapPairing(pair)) => (
+                Digest::from_slice(pair).and_then(|pair| self.oap_pairings.get(&pair).copied()),
+                "oap_pairing",
+                "the mandates of this principal for this agent belong to another wallet",
             ),
             Some(claim::Subject::ReleasedUserId(_) | claim::Subject::Revoked(_)) | None => {
                 return Ok(());

@@ -14,6 +14,7 @@ use prost::Message;
 
 use super::agents::RegisteredAgent;
 use super::hot_records::HotRecords;
+use super::oap::Oap;
 use super::revocation::StatusPool;
 use super::spending::Spending;
 use super::{
@@ -21,7 +22,7 @@ use super::{
     WalletId, digest, stored_amount,
 };
 
-const VERSION: u32 = 4;
+const VERSION: u32 = 5;
 
 impl Shard {
     pub(crate) fn save(&self) -> Vec<u8> {
@@ -65,6 +66,7 @@ fn save_wallet(wallet: &Wallet) -> WalletState {
         recipients,
         vaults,
         vi_user_key,
+        oap,
         spending,
         created_at,
         kids_by_thumbprint: _,
@@ -97,6 +99,7 @@ fn save_wallet(wallet: &Wallet) -> WalletState {
         answers: answers.iter().map(|(id, _, answer)| save_answer(id, *answer)).collect(),
         spending: Some(save_spending(spending)),
         vi_user_key: vi_user_key.as_deref().cloned(),
+        oap: oap.save(),
     }
 }
 
@@ -111,6 +114,7 @@ fn load_wallet(state: WalletState, status_pool: &StatusPool) -> Result<Wallet, I
         created_at: UnixTime(state.created_at),
         destroyed: state.destroyed.into(),
         vi_user_key: state.vi_user_key.map(Box::new),
+        oap: Oap::load(state.oap)?,
         spending: load_spending(present(state.spending)?)?,
         status_pool: status_pool.clone(),
         ..Wallet::unborn(WalletId(digest(&state.id)?), &state.tenant)
@@ -269,7 +273,7 @@ fn save_counter(counter: &Counter) -> CounterState {
 
 fn load_counter(empty: Counter, state: CounterState) -> Result<Counter, Inapplicable> {
     let slots = state.slots.into_iter().map(|CounterSlot { currency, until, uses, minor }| {
-        let (currency, minor) = (Currency::from_upper(&currency)?, minor.try_into().ok()?);
+        let (currency, minor) = (Currency::from_symbol(&currency)?, minor.try_into().ok()?);
         Some(Slot { currency, until: until.map(UnixTime), uses, minor: u128::from_be_bytes(minor) })
     });
     Ok(empty.with_slots(present(slots.collect())?))

@@ -14,6 +14,7 @@ use kcs_proto::v1;
 use super::agents::RegisteredAgent;
 use super::expiring::Expiring;
 use super::hot_records::HotRecords;
+use super::oap::Oap;
 use super::revocation::{StatusPool, Target};
 use super::spending::Spending;
 use super::{AgentKey, HolderKey, Inapplicable, Recipient, Vault, digest};
@@ -42,6 +43,7 @@ pub(crate) struct Wallet {
     /// Signs Verifiable Intent L2 for the owner. Few wallets have one.
     pub(crate) vi_user_key: Option<Box<StoredKey>>,
     pub(crate) hot_records: Option<Box<HotRecords>>,
+    pub(crate) oap: Oap,
     pub(crate) spending: Spending,
     /// Its shard's.
     pub(crate) status_pool: StatusPool,
@@ -74,6 +76,7 @@ impl Wallet {
             vaults: BTreeMap::new(),
             hot_records: None,
             vi_user_key: None,
+            oap: Oap::default(),
             spending: Spending::default(),
             status_pool: StatusPool::default(),
             created_at: UnixTime::default(),
@@ -98,6 +101,7 @@ impl Wallet {
             .chain(vaults)
             .chain(records)
             .chain(user_key)
+            .chain(self.oap.secrets())
             .chain(self.holder_keys.values().filter_map(HolderKey::secret))
     }
 
@@ -146,6 +150,7 @@ impl Wallet {
     /// Forgets what can have no effect at `now` or later.
     pub(crate) fn sweep(&mut self, now: UnixTime) {
         self.spending.sweep(now);
+        self.oap.sweep(now);
         self.used_approvals.sweep(now);
         self.answers.sweep(now);
         self.hot_records.iter_mut().for_each(|records| records.sweep(now));
@@ -155,6 +160,7 @@ impl Wallet {
     pub(super) fn restore(&mut self, now: UnixTime) {
         self.answers = Expiring::default();
         self.spending.void(now);
+        self.oap.restore();
     }
 
     /// Returns the addresses of the secrets that the operation destroys.
@@ -287,6 +293,8 @@ impl Wallet {
             Kind::HolderKeyDestroyed(key) => return Ok(vec![self.destroy_holder_key(&key)?]),
             Kind::ViPaymentSigned(signed) => self.spending.add_vi_payment(signed, now)?,
             Kind::ViUserKeyAdded(key) => self.vi_user_key = Some(Box::new(key)),
+            Kind::OapKeysAdded(keys) => self.oap.set_keys(keys),
+            Kind::OapChanged(change) => self.oap.apply(&change, &mut self.spending, now)?,
             Kind::ViDelegated(_) => {}
             Kind::ViPaymentConfirmed(confirmed) => {
                 self.spending.add_vi_confirmation(confirmed, now)?
@@ -302,6 +310,7 @@ impl Wallet {
         let kids: Vec<_> = self.agent_keys.keys().cloned().collect();
         kids.into_iter().for_each(|kid| _ = self.destroy_key(kid));
         self.vi_user_key = None;
+        self.oap.erase();
         self.forget_agents();
         self.holder_keys.clear();
         self.vaults.clear();

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::violation;
 use crate::json::Field;
-use crate::{Code, Refusal};
+use crate::{Code, Currency, Money, Refusal};
 
 /// A number in one currency.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -38,18 +38,14 @@ impl Amount {
         Ok(price)
     }
 
-    /// Two to eight upper-case letters.
-    pub fn currency(&self) -> &str {
-        &self.currency
-    }
-
     /// Whole minor units, rounded up so that no payment counts as less than it is. A currency
     /// that ISO 4217 gives no minor unit has 10^8 of them.
-    pub fn minor(&self) -> u64 {
+    pub fn to_money(&self) -> Option<Money> {
         let iso = iso_currency::Currency::from_code(&self.currency);
         let places = iso.and_then(|iso| iso.exponent()).map_or(Decimal::PLACES, u32::from);
         let minor = self.value.0.div_ceil(10u128.pow(Decimal::PLACES.saturating_sub(places)));
-        minor.try_into().unwrap_or(u64::MAX)
+        let currency = Currency::from_symbol(&self.currency)?;
+        Some(Money { currency, minor: minor.try_into().unwrap_or(u64::MAX) })
     }
 
     /// Nothing is converted, so an amount in another currency fails the limit named `rule`.
@@ -152,8 +148,7 @@ impl From<Decimal> for String {
 pub(super) const CURRENCY_FORM: &str = "two to eight upper-case letters";
 
 pub(super) fn currency(text: &str) -> Option<String> {
-    let is_symbol = (2..=8).contains(&text.len()) && text.bytes().all(|it| it.is_ascii_uppercase());
-    is_symbol.then(|| text.to_owned())
+    Currency::from_symbol(text).map(|_| text.to_owned())
 }
 
 #[cfg(test)]
@@ -170,7 +165,10 @@ mod tests {
             ("1.5", "USDC", 150_000_000),
         ] {
             let value = Decimal::parse(value).unwrap();
-            assert_eq!(Amount { value, currency: currency.into() }.minor(), minor);
+            assert_eq!(
+                Amount { value, currency: currency.into() }.to_money().unwrap().minor,
+                minor
+            );
         }
     }
 

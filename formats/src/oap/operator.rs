@@ -17,9 +17,6 @@ pub struct Operator {
 }
 
 impl Operator {
-    /// What stands for an agent's key in [`Operator::alias_template`].
-    pub const KEY_PLACEHOLDER: &str = "{key}";
-
     /// `url` is the tenant's `https` issuer.
     pub fn new(url: &str, key: Key) -> Self {
         let url = url.trim_end_matches('/').to_owned();
@@ -47,9 +44,9 @@ impl Operator {
         did_document(self.alias.as_str(), self.key.did().as_str(), context, method)
     }
 
-    /// The DID document of every [`Operator::alias_of`], with a placeholder for the key.
+    /// The DID document of every [`Operator::alias_of`], with `{key}` in place of the key.
     pub fn alias_template(&self) -> Value {
-        let key = Self::KEY_PLACEHOLDER;
+        let key = "{key}";
         let method = json!({"type": "Multikey", "publicKeyMultibase": key});
         let (id, context) =
             (format!("{}:oap:{key}", self.alias), "https://w3id.org/security/multikey/v1");

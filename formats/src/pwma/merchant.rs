@@ -12,13 +12,15 @@ pub struct MerchantFacts {
     pub category: Option<String>,
     /// The merchant category code.
     pub mcc: Option<String>,
+    /// Where it is. Only OAP mandates look at this.
+    pub jurisdiction: Option<String>,
 }
 
 impl MerchantFacts {
     pub(super) fn read(field: Field<'_>) -> Result<Self, Refusal> {
         let facts = field.object()?;
         let fact = |name| facts.read_optional(name, |text| text.str().map(str::to_owned));
-        Ok(Self { category: fact("category")?, mcc: fact("mcc")? })
+        Ok(Self { category: fact("category")?, mcc: fact("mcc")?, jurisdiction: None })
     }
 
     pub(super) fn to_json(&self) -> Value {

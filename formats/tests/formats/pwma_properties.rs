@@ -104,7 +104,7 @@ impl Attempt {
         let mut earlier = Counter::lifetime();
         (0..random.u8(..3)).for_each(|_| earlier.charge(action.amount(), NOW));
         let mut fact = || (random.u8(..8) > 0).then(|| pick(NAMES, random).to_owned());
-        let merchant = MerchantFacts { category: fact(), mcc: fact() };
+        let merchant = MerchantFacts { category: fact(), mcc: fact(), jurisdiction: None };
         let audience = pick(NAMES, random);
         Self { action, audience, merchant, earlier, now: NOW.plus(random.u64(..3)) }
     }

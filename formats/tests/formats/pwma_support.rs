@@ -72,7 +72,7 @@ pub(crate) fn action() -> Value {
 }
 
 pub(crate) fn bookshop() -> MerchantFacts {
-    MerchantFacts { category: Some("retail".into()), mcc: Some("5942".into()) }
+    MerchantFacts { category: Some("retail".into()), mcc: Some("5942".into()), jurisdiction: None }
 }
 
 pub(crate) fn grant(intent: &Value, parent: Option<&Mandate>) -> Result<Grant, Refusal> {

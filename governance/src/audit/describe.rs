@@ -1,9 +1,10 @@
 //! Records as an auditor reads them.
 
 use kcs_formats::jose::PublicKey;
+use kcs_formats::oap;
 use kcs_formats::pwma::CHECKOUT_TYPE;
 use kcs_formats::{Digest, base64url};
-use kcs_proto::ledger::{Amount, Decree, Operation, Refused, change, record};
+use kcs_proto::ledger::{Amount, Decree, Operation, Refused, StoredKey, change, record};
 use serde_json::{Value, json};
 
 use crate::{Action, Order};
@@ -115,6 +116,12 @@ fn change(change: change::Kind) -> Value {
             "amount": amount(it.amount),
             "agent_attestation": !it.issuer_kid.is_empty(),
         }),
+        Kind::OapKeysAdded(it) => {
+            let did =
+                |key: Option<StoredKey>| Some(oap::Key(key?.public_key.try_into().ok()?).did());
+            json!({"agent_did": did(it.agent), "principal_did": did(it.principal)})
+        }
+        Kind::OapChanged(it) => oap::Change::load(&it).map(|it| it.describe()).unwrap_or_default(),
         Kind::ViUserKeyAdded(it) => json!({"thumbprint": thumbprint(&it.public_key)}),
         Kind::ViDelegated(it) => json!({
             "l2_hash": hash(&it.l2_hash),

@@ -98,3 +98,8 @@ permit (
     action in [Action::"SignKeyProof", Action::"SignPresentation", Action::"DestroyHolderKey"],
     resource
 );
+
+// What surrounds an OAP payment. Its mandate and the payment itself meet the
+// rules for every other mandate and purchase.
+@id("oap")
+permit (principal, action in Action::"ManageOap", resource);

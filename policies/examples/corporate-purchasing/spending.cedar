@@ -62,3 +62,8 @@ unless { context.amount.currency == "EUR" };
 @id("weekly_budget")
 forbid (principal, action in Action::"Purchase", resource)
 when { context.spent.week + context.amount.minor > 2500000 };
+
+// What surrounds an OAP payment. Its mandate and the payment itself meet the
+// rules for every other mandate and purchase.
+@id("oap")
+permit (principal, action in Action::"ManageOap", resource);

@@ -26,6 +26,12 @@ pub(super) fn build(request: &Request<'_>, merchants: &Merchants) -> Result<Cont
             add_vi(&mut context, facts, merchants)?;
             add_purchase(&mut context, facts, merchants)?;
         }
+        Operation::SignOapPayment => {
+            add_pwma(&mut context, &Facts { protocol: Some("oap"), ..facts.clone() })?;
+            context
+                .optional("payee", facts.payee.map(|id| merchant(id, merchants)).transpose()?)?;
+            add_purchase(&mut context, facts, merchants)?;
+        }
         Operation::PutRecord | Operation::GetRecord | Operation::DeleteRecord => {
             context.required("record", facts.record)?;
         }

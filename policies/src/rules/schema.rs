@@ -103,7 +103,11 @@ mod tests {
     #[test]
     fn every_context_that_can_be_built_fits_the_schema() {
         let schema = Schema::built_in().unwrap();
-        let shop = MerchantFacts { category: Some("food".into()), mcc: Some("5411".into()) };
+        let shop = MerchantFacts {
+            category: Some("food".into()),
+            mcc: Some("5411".into()),
+            jurisdiction: None,
+        };
         let table = [("shop".to_owned(), shop)].into();
         let merchants = ["shop".to_owned()];
         let money = Money { currency: Currency::from_upper("USD").unwrap(), minor: 1 };

@@ -205,7 +205,8 @@ fn each_group_has_its_members() {
         ),
         ("HotWallet", "PutRecord GetRecord DeleteRecord ListRecords"),
         ("ManageAgentKeys", "CreateAgentKey ImportAgentKey DisableAgentKey DestroyAgentKey"),
-        ("Purchase", "MintCapability SignViPayment"),
+        ("ManageOap", "CreateOapKeys TrackOapPayment ChangeOapSubscription ReportOapSpending"),
+        ("Purchase", "MintCapability SignViPayment SignOapPayment"),
     ] {
         let rule =
             format!(r#"@id("a") permit (principal, action in Action::"{group}", resource);"#);

@@ -52,7 +52,11 @@ fn every_key_is_read() {
         vi: Default::default(),
     };
     assert_eq!(bundle.settings(), &settings);
-    let farm = MerchantFacts { category: Some("food".into()), mcc: Some("0763".into()) };
+    let farm = MerchantFacts {
+        category: Some("food".into()),
+        mcc: Some("0763".into()),
+        jurisdiction: None,
+    };
     assert_eq!(bundle.merchant("farm.example"), Some(&farm));
     assert_eq!(bundle.merchant("Farm.example"), None);
 }

@@ -14,11 +14,11 @@ use crate::support::dev::{Dev, Ran};
 
 /// 2026-03-10T12:00:00Z.
 const NOW: u64 = 1_773_144_000;
-const USER_KEYS: &str = "[vi]\nallow_user_keys = true\n";
+pub(super) const USER_KEYS: &str = "[vi]\nallow_user_keys = true\n";
 
 /// A wallet with a user key, a card for it in `l1`, and an agent key.
-struct Holder {
-    dev: Dev,
+pub(super) struct Holder {
+    pub(super) dev: Dev,
     agent: Value,
 }
 
@@ -27,7 +27,7 @@ impl Holder {
         Self::start(Dev::stopped(), &[])
     }
 
-    fn under(settings: &str, rules: &str) -> Self {
+    pub(super) fn under(settings: &str, rules: &str) -> Self {
         Self::start(with_policy(settings, &format!("{ALLOW_ALL}\n{rules}")), &WITH_POLICY)
     }
 
@@ -89,12 +89,12 @@ impl Holder {
     }
 
     /// Leaves an L2 with [`Holder::limits`] in `l2`.
-    fn delegated(self) -> Self {
+    pub(super) fn delegated(self) -> Self {
         self.save("l2", self.delegate(&self.limits(), "--approve"));
         self
     }
 
-    fn sign(&self, purchase: &Value, options: &str) -> Ran {
+    pub(super) fn sign(&self, purchase: &Value, options: &str) -> Ran {
         self.dev.write("purchase", purchase.to_string());
         self.dev.kcs(&format!("vi sign --l1 l1 --l2 l2 --purchase purchase {options}"))
     }
@@ -111,7 +111,7 @@ impl Holder {
     }
 }
 
-fn purchase(cents: u64) -> Value {
+pub(super) fn purchase(cents: u64) -> Value {
     json!({
         "amount": cents, "currency": "USD", "payee": shop(), "merchant": shop(),
         "payment_instrument": card(), "line_items": [{"id": "tent", "quantity": 1}],

@@ -118,8 +118,11 @@ impl Case {
         let week = week.unwrap_or(day);
         let month = month.unwrap_or(week);
         static PURCHASE: LazyLock<[String; 1]> = LazyLock::new(|| ["commerce.purchase".into()]);
-        let default_scopes =
-            if self.protocol.as_deref() == Some("vi") { &[] } else { &PURCHASE[..] };
+        let default_scopes = if matches!(self.protocol.as_deref(), Some("vi" | "oap")) {
+            &[]
+        } else {
+            &PURCHASE[..]
+        };
         let facts = Facts {
             protocol: self.protocol.as_deref(),
             amount: self.amount.map(Money::from),
@@ -155,24 +158,25 @@ impl Case {
         let mandate = self.action == Operation::IssueMandate;
         let vi = self.action == Operation::SignViPayment;
         let capability = self.action == Operation::MintCapability;
-        let (pwma, purchase) = (mandate || capability, capability || vi);
+        let oap = self.action == Operation::SignOapPayment;
+        let (delegated, purchase) = (mandate || capability || oap, capability || vi || oap);
         let record = [Operation::PutRecord, Operation::GetRecord, Operation::DeleteRecord];
         let of_agent = matches!(self.action, Operation::RegisterAgent | Operation::SignDpopProof);
         let key_proof = self.action == Operation::SignKeyProof;
         let presentation = self.action == Operation::SignPresentation;
         let facts = [
             ("record", self.record.is_some(), record.contains(&self.action)),
-            ("amount", self.amount.is_some(), pwma || vi),
+            ("amount", self.amount.is_some(), delegated || vi),
             ("protocol", self.protocol.is_some(), mandate),
             ("total", self.total.is_some(), mandate),
             ("max_uses", self.max_uses.is_some(), mandate),
             ("lifetime_seconds", self.lifetime_seconds.is_some(), mandate),
             ("merchants", self.merchants.is_some(), mandate),
             ("merchant", self.merchant.is_some(), purchase),
-            ("payee", self.payee.is_some(), vi),
-            ("agent", self.agent.is_some(), pwma || of_agent),
-            ("delegation_depth", self.delegation_depth.is_some(), pwma),
-            ("key_imported", self.key_imported.is_some(), pwma || vi || of_agent),
+            ("payee", self.payee.is_some(), vi || oap),
+            ("agent", self.agent.is_some(), delegated || of_agent),
+            ("delegation_depth", self.delegation_depth.is_some(), delegated),
+            ("key_imported", self.key_imported.is_some(), delegated || vi || of_agent),
             ("spent", self.spent.is_some(), purchase),
             ("scopes", self.scopes.is_some(), mandate),
             ("action_type", self.action_type.is_some(), capability),
@@ -189,8 +193,12 @@ impl Case {
             Err(format!(
                 "{action} needs amount = {{ currency = \"USD\", minor = 100 }} or the like"
             ))
-        } else if self.protocol.as_deref().is_some_and(|name| !["pwma", "vi"].contains(&name)) {
-            Err("protocol must be pwma or vi".to_owned())
+        } else if self
+            .protocol
+            .as_deref()
+            .is_some_and(|name| !["pwma", "vi", "oap"].contains(&name))
+        {
+            Err("protocol must be pwma, vi or oap".to_owned())
         } else if self.level.is_some() && self.expect != Verdict::StepUp {
             Err("level goes only with expect = \"step-up\"".to_owned())
         } else if self.approvers.is_some() && self.expect != Verdict::StepUp {
@@ -253,7 +261,9 @@ fn level<'de, D: Deserializer<'de>>(value: D) -> Result<Option<Level>, D::Error>
 }
 
 fn currency<'de, D: Deserializer<'de>>(value: D) -> Result<Currency, D::Error> {
-    named(value, "the ISO 4217 codes", |code| Currency::from_upper(&code.to_ascii_uppercase()))
+    named(value, "the ISO 4217 codes and OAP symbols", |code| {
+        Currency::from_symbol(&code.to_ascii_uppercase())
+    })
 }
 
 fn named<'de, D: Deserializer<'de>, T>(

@@ -117,14 +117,34 @@ fn always_steps_up(request: &Request<'_>) -> bool {
 
     match request.operation {
         CreateWallet | ThawWallet | EraseWallet | AddRecipient | RemoveRecipient
-        | EnableAgentKey | UnlockVault | AddFactor | RemoveFactor | AddVaultPasskey => true,
+        | EnableAgentKey | UnlockVault | AddFactor | RemoveFactor | AddVaultPasskey
+        | ReportOapSpending => true,
         IssueMandate => request.facts.delegation_depth == Some(0),
-        FreezeWallet | CreateAgentKey | ImportAgentKey | DisableAgentKey | DestroyAgentKey
-        | CreateVault | RotateVault | PutRecord | GetRecord | DeleteRecord | ListRecords
-        | MintCapability | SignViPayment | CreateViUserKey | RegisterAgent | RevokeAgent
-        | RevokeMandate | SignDpopProof | SignKeyProof | SignPresentation | DestroyHolderKey => {
-            false
-        }
+        FreezeWallet
+        | CreateAgentKey
+        | ImportAgentKey
+        | DisableAgentKey
+        | DestroyAgentKey
+        | CreateVault
+        | RotateVault
+        | PutRecord
+        | GetRecord
+        | DeleteRecord
+        | ListRecords
+        | MintCapability
+        | SignViPayment
+        | CreateViUserKey
+        | RegisterAgent
+        | RevokeAgent
+        | RevokeMandate
+        | SignDpopProof
+        | SignKeyProof
+        | SignPresentation
+        | DestroyHolderKey
+        | CreateOapKeys
+        | SignOapPayment
+        | TrackOapPayment
+        | ChangeOapSubscription => false,
     }
 }
 

@@ -77,6 +77,12 @@ fn history() -> Vec<Record> {
         let new_key = Some(HolderKeyAdded { key, credential_issuer: "issuer".into() });
         Kind::ProofSigned(ledger::ProofSigned { new_key, ..Default::default() })
     };
+    // A mandate is on line 0, and a payment under it on line 2.
+    let oap = |line| {
+        let changes = include_str!("../../../../formats/tests/formats/oap/changes-1.jsonl");
+        let change = changes.lines().nth(line).unwrap().replace("EUR", "USDC");
+        Kind::OapChanged([&[1], change.as_bytes()].concat())
+    };
     let changes = [
         Kind::WalletCreated(WalletCreated { user_id: "user".into(), owner: hash(1) }),
         key("made", false),
@@ -121,6 +127,12 @@ fn history() -> Vec<Record> {
         Kind::ViPaymentSigned(signed),
         Kind::ViUserKeyAdded(StoredKey { public_key: point(), secret: hash(14), resident: vec![] }),
         Kind::ViPaymentConfirmed(ViPaymentConfirmed { l2_hash: hash(15), amount: amount() }),
+        Kind::OapKeysAdded(ledger::OapKeys {
+            agent: Some(StoredKey { public_key: hash(40), secret: hash(41), resident: vec![] }),
+            principal: None,
+        }),
+        oap(0),
+        oap(2),
         Kind::AgentKeyDisabled(named("imported")),
         Kind::AgentKeyEnabled(named("imported")),
         Kind::AgentKeyDestroyed(named("made")),

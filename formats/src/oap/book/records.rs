@@ -27,7 +27,7 @@ impl Registered {
         match self.standing {
             Standing::Active => Ok(()),
             Standing::Revoked => {
-                Err(refusal(Code::Expired, "mandate_revoked", format!("{id} was revoked")))
+                Err(refusal(Code::Revoked, "mandate_revoked", format!("{id} was revoked")))
             }
             Standing::Frozen => {
                 let why = format!(

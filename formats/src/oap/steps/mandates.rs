@@ -180,7 +180,7 @@ impl Desk<'_> {
         if self.book.is_closed(mandate) {
             let why =
                 "an erasure or a restore ended this mandate; the principal must sign a new one";
-            return Err(refusal(Code::Expired, "mandate_revoked", why));
+            return Err(refusal(Code::Revoked, "mandate_revoked", why));
         }
         match self.book.mandates.get(&mandate.id) {
             Some(it) if it.standing == Standing::Revoked => it.expect_standing().map(|()| None),

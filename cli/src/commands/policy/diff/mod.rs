@@ -5,6 +5,7 @@
 
 mod charter;
 mod ledger;
+mod oap;
 mod rules;
 mod tenants;
 mod terms;
@@ -92,7 +93,8 @@ fn describe_settings(bundle: &Bundle, terms: &mut Terms) {
     for (id, facts) in bundle.merchants() {
         let [category, mcc] = [&facts.category, &facts.mcc]
             .map(|fact| fact.as_ref().map_or("none".to_owned(), |fact| format!("{fact:?}")));
-        let facts = format!("category {category}, mcc {mcc}");
+        let place = facts.jurisdiction.as_ref().map(|code| format!(", jurisdiction {code:?}"));
+        let facts = format!("category {category}, mcc {mcc}{}", place.unwrap_or_default());
         merchants.add(format!("merchant {id:?}"), facts, Kind::Unordered);
     }
 }

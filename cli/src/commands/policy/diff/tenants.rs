@@ -21,6 +21,7 @@ pub(super) fn describe(tenant: &Tenant, terms: &mut Terms) {
         vi_issuers,
         revoked_keys,
         quotas,
+        oap,
     } = tenant;
     let terms = &mut terms.section(&format!("Tenant {id}"));
     terms.add("the name that people see", format!("{name:?}"), Kind::Grant);
@@ -44,6 +45,7 @@ pub(super) fn describe(tenant: &Tenant, terms: &mut Terms) {
     approval_providers.iter().for_each(|provider| describe_provider(provider, terms));
     passkeys.iter().for_each(|passkeys| describe_passkeys(passkeys, terms));
     vi_issuers.iter().for_each(|issuer| describe_vi_issuer(issuer, terms));
+    super::oap::describe(oap, terms);
 
     let Quotas { calls_per_second, wallets, agent_keys_per_wallet, mandates_per_wallet } = *quotas;
     terms.ceiling("quota calls_per_second", calls_per_second.get());

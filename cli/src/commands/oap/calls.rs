@@ -1,0 +1,171 @@
+//! What each `kcs oap` command asks of the service.
+
+use std::fs;
+use std::path::Path;
+
+use kcs_client::v1::OapResult;
+use kcs_client::{Call, WalletCalls};
+use kcs_formats::oap::{Bid, idempotency_key};
+use kcs_formats::{Code, Refusal};
+use kcs_proto::WalletRequest;
+use serde_json::json;
+
+use super::{Command, SubscriptionCommand};
+use crate::commands::embedded_json;
+use crate::failure::Failure;
+use crate::input;
+use crate::output::Output;
+use crate::session::Options;
+
+impl Command {
+    pub(super) async fn run(
+        self,
+        options: &Options,
+        receipt: Option<&Path>,
+    ) -> Result<Output, Failure> {
+        let caller = Caller { options, receipt };
+        match self {
+            Self::Did => dids(options).await,
+            Self::Wallet => {
+                let document = options.connect().await?.client.oap_wallet().await?;
+                Ok(Output::document(embedded_json(&document)?))
+            }
+            Self::Register { mandate, custodial: false } => {
+                caller.send_file(&mandate, WalletCalls::register_oap_mandate).await
+            }
+            Self::Register { mandate, custodial: true } => {
+                caller.send_file(&mandate, WalletCalls::sign_oap_mandate).await
+            }
+            Self::Delegate { draft } => {
+                caller.send_file(&draft, WalletCalls::delegate_oap_mandate).await
+            }
+            Self::Revoke { mandate_id } => {
+                caller.send(|it| it.revoke_oap_mandate(&mandate_id)).await
+            }
+            Self::Authorize { request } => {
+                let sent = caller.send_file(&request, WalletCalls::authorize_oap_payment).await;
+                sent.map_err(|failure| match failure {
+                    Failure::StepUp(it) => Failure::Pending(it, "pending_principal_confirmation"),
+                    other => other,
+                })
+            }
+            Self::Withdraw { session_id } => {
+                caller.send(|it| it.withdraw_oap_payment(&session_id)).await
+            }
+            Self::Execute { session, request, bid, nonce } => {
+                let (session, request) = (input::text(&session)?, input::text(&request)?);
+                let (session, request, bid) =
+                    (session.as_bytes(), request.as_bytes(), bid.unwrap_or_default());
+                caller.send(|it| it.execute_oap_bid(session, request, &bid, nonce.as_deref())).await
+            }
+            Self::Accept { execute } => {
+                caller.send_file(&execute, WalletCalls::accept_oap_execution).await
+            }
+            Self::Settle { report } => {
+                caller.send_file(&report, WalletCalls::settle_oap_payment).await
+            }
+            Self::Countersign { confirmation } => {
+                caller.send_file(&confirmation, WalletCalls::countersign_oap_confirmation).await
+            }
+            Self::Subscription(command) => command.run(caller).await,
+            Self::Report { from, to } => {
+                caller.send(|it| it.report_oap_spending(from.unwrap_or(0), to)).await
+            }
+            Self::Key { intent, offer, agent } => {
+                let agent = match agent {
+                    Some(agent) => agent,
+                    None => {
+                        let session = options.connect().await?;
+                        session.complete(session.wallet()?.create_oap_keys()).await?.0.agent_did
+                    }
+                };
+                let key = idempotency_key(&intent, &offer, &agent);
+                Ok(Output::value(json!({"idempotency_key": key}), "idempotency_key"))
+            }
+            Self::Seal { bid } => {
+                let mut nonce = [0; 32];
+                aws_lc_rs::rand::fill(&mut nonce).map_err(Failure::fault)?;
+                let commitment = Bid::sealed(&bid, nonce)?.commitment();
+                let nonce = hex::encode(nonce);
+                Ok(Output::fields(json!({"sealed_bid_commitment": commitment, "nonce": nonce})))
+            }
+        }
+    }
+}
+
+impl SubscriptionCommand {
+    async fn run(self, caller: Caller<'_>) -> Result<Output, Failure> {
+        match self {
+            Self::Sign { agreement } => {
+                caller.send_file(&agreement, WalletCalls::sign_oap_subscription).await
+            }
+            Self::Notice { notice } => {
+                caller.send_file(&notice, WalletCalls::note_oap_price_change).await
+            }
+            Self::Consent { subscription_id: id } => {
+                caller.send(|it| it.accept_oap_price_change(&id)).await
+            }
+            Self::Cancel { subscription_id: id } => {
+                caller.send(|it| it.cancel_oap_subscription(&id)).await
+            }
+        }
+    }
+}
+
+async fn dids(options: &Options) -> Result<Output, Failure> {
+    let session = options.connect().await?;
+    let (dids, receipt) = session.complete(session.wallet()?.create_oap_keys()).await?;
+    let names = [
+        ("agent_did", dids.agent_did),
+        ("wallet_did", dids.wallet_did),
+        ("principal_did", dids.principal_did),
+        ("agent_did_web", dids.agent_did_web),
+        ("wallet_did_web", dids.wallet_did_web),
+    ];
+    let names = names.into_iter().filter(|(_, did)| !did.is_empty());
+    Ok(Output::fields(names.collect()).with_receipt(&receipt))
+}
+
+struct Caller<'a> {
+    options: &'a Options,
+    /// Where to save the OAP receipt.
+    receipt: Option<&'a Path>,
+}
+
+impl Caller<'_> {
+    async fn send_file<R: WalletRequest<Reply = OapResult>>(
+        &self,
+        path: &Path,
+        call: impl FnOnce(&WalletCalls, &[u8]) -> Call<R>,
+    ) -> Result<Output, Failure> {
+        let document = input::text(path)?;
+        self.send(|wallet| call(wallet, document.as_bytes())).await
+    }
+
+    async fn send<R: WalletRequest<Reply = OapResult>>(
+        &self,
+        call: impl FnOnce(&WalletCalls) -> Call<R>,
+    ) -> Result<Output, Failure> {
+        let session = self.options.connect().await?;
+        let (OapResult { document, chain_receipt, mismatch }, _) =
+            session.complete(call(&session.wallet()?)).await?;
+        if !mismatch.is_empty() {
+            let message =
+                format!("the confirmation is wrong, and its mandate is now frozen: {mismatch}");
+            return Err(
+                Refusal::new(Code::ConstraintViolated, "confirmation_mismatch", message).into()
+            );
+        }
+        if let Some(path) = self.receipt.filter(|_| !chain_receipt.is_empty()) {
+            fs::write(path, format!("{chain_receipt}\n")).map_err(|cause| {
+                Failure::file(path, cause)
+                    .advise("the call is done, and a repeat gives its receipt again")
+            })?;
+        }
+        Ok(Output::document(embedded_json(if document.is_empty() {
+            &chain_receipt
+        } else {
+            &document
+        })?))
+    }
+}

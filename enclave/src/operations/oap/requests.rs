@@ -1,0 +1,67 @@
+//! The step, the role and the policy's action of each call.
+
+use kcs_formats::oap::Step;
+use kcs_formats::{Refusal, UnixTime};
+use kcs_policies::{Operation as Action, Role};
+use kcs_proto::{WalletRequest, v1};
+
+pub(crate) trait StepRequest: WalletRequest<Reply = v1::OapResult> {
+    const ROLE: Role;
+    const ACTION: Action;
+    /// What an approval calls it.
+    const ACTION_TYPE: &'static str;
+    const STOPS_AT_A_FREEZE: bool;
+
+    fn step(self) -> Result<Step, Refusal>;
+}
+
+macro_rules! steps {
+    ($stops:literal: $($request:ident, $role:ident, $action:ident, $name:literal, |$it:ident| $step:expr;)+) => {$(
+        impl StepRequest for v1::$request {
+            const ROLE: Role = Role::$role;
+            const ACTION: Action = Action::$action;
+            const ACTION_TYPE: &'static str = concat!("kcs.oap.", $name);
+            const STOPS_AT_A_FREEZE: bool = $stops;
+
+            fn step(self) -> Result<Step, Refusal> {
+                let $it = self;
+                $step
+            }
+        }
+    )+};
+}
+
+steps! { true:
+    RegisterOapMandateRequest, Mandates, IssueMandate, "register",
+        |it| Step::register(&it.mandate, it.custodial);
+    DelegateOapMandateRequest, Mandates, IssueMandate, "delegate",
+        |it| Step::delegate(&it.draft);
+    AuthorizeOapPaymentRequest, Payments, SignOapPayment, "authorize",
+        |it| Step::authorize(&it.request);
+    ExecuteOapPaymentRequest, Payments, SignOapPayment, "execute",
+        |it| Step::execute(&it.session, &it.request, &it.bid, &it.bid_nonce);
+    AcceptOapExecutionRequest, Payments, TrackOapPayment, "accept",
+        |it| Step::accept(&it.execute_request);
+    SettleOapPaymentRequest, Payments, TrackOapPayment, "settle",
+        |it| Step::settle(&it.report);
+    CountersignOapConfirmationRequest, Payments, TrackOapPayment, "countersign",
+        |it| Step::countersign(&it.confirmation);
+    SignOapSubscriptionRequest, Payments, ChangeOapSubscription, "subscribe",
+        |it| Step::subscribe(&it.agreement);
+    AcceptOapPriceChangeRequest, Payments, ChangeOapSubscription, "consent",
+        |it| Ok(Step::consent(it.subscription_id));
+}
+
+// These give no authority, and an owner who has frozen a wallet wants them before the thaw.
+steps! { false:
+    RevokeOapMandateRequest, Mandates, RevokeMandate, "revoke",
+        |it| Ok(Step::revoke(it.mandate_id));
+    WithdrawOapPaymentRequest, Payments, TrackOapPayment, "withdraw",
+        |it| Ok(Step::withdraw(it.session_id));
+    NoteOapPriceChangeRequest, Payments, ChangeOapSubscription, "notice",
+        |it| Step::notify(&it.notice);
+    CancelOapSubscriptionRequest, Payments, ChangeOapSubscription, "cancel",
+        |it| Ok(Step::cancel(it.subscription_id));
+    ReportOapSpendingRequest, Wallets, ReportOapSpending, "report",
+        |it| Step::report(UnixTime(it.from), it.to.map(UnixTime));
+}

@@ -1,0 +1,57 @@
+//! Across a crash, and a restore.
+
+use std::fs;
+
+use kcs_client::Config;
+
+use super::*;
+
+#[test]
+fn keys_sessions_and_totals_outlive_a_kill() {
+    let mut payer = Payer::new();
+    let request = payer.request("a", "399");
+    let [session, execution, confirmation] = payer.settled(&request);
+    payer.dev.restart(&[]).unwrap();
+    assert_eq!(payer.authorize(&request).exits(0), session);
+    assert_eq!(payer.execute(&session, &request, "").exits(0), execution);
+    payer.oap("countersign --confirmation", &confirmation).exits(0);
+    refused(payer.pay("b", "202"), "mandate_limit_exceeded_daily");
+}
+
+#[test]
+fn a_restore_keeps_the_agent_replaces_the_operator_and_ends_every_mandate() {
+    let mut payer = Payer::on(Dev::start(&[]));
+    payer.dids["wallet_did"] = payer.dids["wallet_did_web"].clone();
+    let payer = payer.registered();
+    let dev = &payer.dev;
+    let key_before = dev.kcs("oap did").get("wallet_did");
+    dev.kcs("operator backup backup").exits(0);
+    let later = with(payer.mandate(), "/mandate_id", "urn:oap:mandate:later");
+    payer.register(&later).exits(0);
+    dev.kcs("policy show --out next").exits(0);
+    let charter = fs::read_to_string(dev.path("next/operators.toml")).unwrap();
+    dev.write("next/operators.toml", charter.replace("revision = 1", "revision = 2"));
+
+    let mut blank = Dev::stopped();
+    for name in ["machine/sim.json", "approver.json", "caller-ca.pem", "caller.pem", "caller.key"] {
+        let name = format!("state/{name}");
+        blank.write(&name, fs::read(dev.path(&name)).unwrap());
+    }
+    blank.restart(&["--blank"]).unwrap();
+    let endpoint = Config::load(blank.path("state/client.toml")).unwrap().endpoint;
+    let onto = format!("--endpoint {endpoint} --backup backup");
+    dev.kcs(&format!("operator propose restore {onto} --policy next --out order")).exits(0);
+    dev.kcs("operator sign order --key state/operator.key --policy next").exits(0);
+    dev.kcs(&format!("operator submit order {onto}")).exits(0);
+    blank.ready().unwrap();
+    fs::copy(blank.path("state/client.toml"), dev.path("state/client.toml")).unwrap();
+
+    let dids = dev.kcs("oap did").exits(0);
+    assert!(dids["agent_did"] == payer.dids["agent_did"] && dids["wallet_did"] != key_before);
+    payer.pay("a", "1").refused("NOT_FOUND", "mandate_id");
+    refused(payer.register(&payer.mandate()), "mandate_revoked");
+    payer.register(&later).refused("EXPIRED", "restore");
+    payer.wait(3600);
+    payer.register(&with(payer.mandate(), "/validity/not_before", payer.time(3000))).exits(0);
+    payer.settled(&payer.request("a", "1"));
+}
