@@ -217,5 +217,5 @@ fn intent(profile: &str, parameters: Value) -> Value {
 }
 
 fn shop() -> MerchantFacts {
-    MerchantFacts { category: Some("retail".into()), mcc: Some("5942".into()) }
+    MerchantFacts { category: Some("retail".into()), mcc: Some("5942".into()), jurisdiction: None }
 }

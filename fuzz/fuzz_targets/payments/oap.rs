@@ -6,8 +6,8 @@ use std::sync::LazyLock;
 
 use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
 use kcs_formats::oap::{
-    Book, Change, Decimal, Did, Key, Operator, Party, Payee, Rail, Scene, Settings, Step, Subject,
-    Unsigned,
+    Amount, Book, Change, Decimal, Did, Key, Operator, Party, Payee, Rail, Scene, Settings, Step,
+    Subject, Unsigned,
 };
 use kcs_formats::{Refusal, UnixTime, base64url, json};
 use kcs_fuzz::seeds::from_text;
@@ -90,9 +90,9 @@ impl World {
         }
         match &plan.subject {
             Subject::Mandate { max_single, .. } => {
-                self.highest_limit = self.highest_limit.max(max_single.minor());
+                self.highest_limit = self.highest_limit.max(minor(max_single));
             }
-            Subject::Purchase { amount, .. } => assert!(amount.minor() <= self.highest_limit),
+            Subject::Purchase { amount, .. } => assert!(minor(amount) <= self.highest_limit),
             Subject::Bookkeeping => {}
         }
         self.calls += 1;
@@ -167,6 +167,10 @@ fn each(entries: &mut Value) -> &mut [Value] {
         Value::Array(entries) => entries,
         entry => std::slice::from_mut(entry),
     }
+}
+
+fn minor(amount: &Amount) -> u64 {
+    amount.to_money().map_or(u64::MAX, |money| money.minor)
 }
 
 fn key(who: usize) -> Key {
