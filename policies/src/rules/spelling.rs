@@ -22,9 +22,9 @@ pub(super) fn check(policy: &Value, attributes: &BTreeSet<String>) -> Result<(),
             return Err(format!("`has` tests {}, which no request has", quoted(name)));
         }
         let mut codes = compared_currencies(node);
-        if let Some(code) = codes.find(|code| Currency::from_symbol(code).is_none()) {
+        if let Some(code) = codes.find(|code| Currency::from_upper(code).is_none()) {
             return Err(format!(
-                "currency {} must be two to eight upper-case letters",
+                "currency {} must be three upper-case letters; test another symbol with `like`",
                 quoted(code)
             ));
         }

@@ -48,7 +48,7 @@ fn a_payment_is_one_purchase_and_any_currency_can_be_limited() {
         permit (principal, action in Action::"Purchase", resource)
         when { context.protocol == "oap" && context.amount.minor >= 100000000 };
         @id("daily") forbid (principal, action in Action::"Purchase", resource)
-        unless { context.amount.currency == "USDC" && context.spent.day + context.amount.minor <= 150000000 };
+        unless { context.amount.currency like "USDC" && context.spent.day + context.amount.minor <= 150000000 };
         @id("short") forbid (principal, action == Action::"IssueMandate", resource)
         when { context.lifetime_seconds > 90 * 86400 };"#;
     let payer = Payer::under("", "", rules);

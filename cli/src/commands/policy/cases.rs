@@ -262,7 +262,7 @@ fn level<'de, D: Deserializer<'de>>(value: D) -> Result<Option<Level>, D::Error>
 
 fn currency<'de, D: Deserializer<'de>>(value: D) -> Result<Currency, D::Error> {
     named(value, "the ISO 4217 codes and OAP symbols", |code| {
-        Currency::from_symbol(&code.to_ascii_uppercase())
+        Currency::from_symbol(code).or(Currency::from_upper(&code.to_ascii_uppercase()))
     })
 }
 
