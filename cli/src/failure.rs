@@ -25,7 +25,7 @@ pub(crate) enum Failure {
     },
     StepUp(Challenge),
     /// A step-up for which the protocol has a status of its own.
-    Pending(Challenge, &'static str),
+    Pending(Box<Challenge>, &'static str),
 }
 
 impl Failure {

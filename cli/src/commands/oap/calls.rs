@@ -45,7 +45,9 @@ impl Command {
             Self::Authorize { request } => {
                 let sent = caller.send_file(&request, WalletCalls::authorize_oap_payment).await;
                 sent.map_err(|failure| match failure {
-                    Failure::StepUp(it) => Failure::Pending(it, "pending_principal_confirmation"),
+                    Failure::StepUp(it) => {
+                        Failure::Pending(it.into(), "pending_principal_confirmation")
+                    }
                     other => other,
                 })
             }
