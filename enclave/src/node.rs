@@ -73,8 +73,12 @@ impl Node {
                 }
                 Phase::Halted => match self.recover().await {
                     Ok(false) => return Ok(()),
-                    Ok(true) => Ok(()),
+                    Ok(true) => {
+                        self.set_stuck(false);
+                        Ok(())
+                    }
                     Err(fault) => {
+                        self.set_stuck(!matches!(fault, Fault::Interrupted));
                         self.committer.halt()?;
                         tokio::time::sleep(RETRY_PAUSE).await;
                         Err(fault)
@@ -83,6 +87,10 @@ impl Node {
             };
             warnings.outlast(outcome)?;
         }
+    }
+
+    fn set_stuck(&self, is_stuck: bool) {
+        self.enclave.cluster.iter().for_each(|cluster| cluster.set_stuck(is_stuck));
     }
 
     /// Replaces the keys and the regime with what the store has. False if the home has changed.

@@ -10,17 +10,18 @@ mod peers;
 pub(crate) use enrolment::{admit, enrol_again, join};
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use kcs_formats::Digest;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep};
+use tokio::time::sleep;
 
 use self::peers::Peers;
 use crate::fault::Warnings;
 use crate::keys::random;
-use crate::ledger::{Ledger, Phase};
+use crate::ledger::Ledger;
 use crate::machine::Machine;
 use crate::store::postgres::{Member, Postgres};
 use crate::{Enclave, Fault};
@@ -28,13 +29,12 @@ use crate::{Enclave, Fault};
 const HEARTBEAT: Duration = Duration::from_millis(250);
 /// By then the others have heard of a newcomer, and have stopped writing to its shards.
 const NEWCOMER_WAIT: Duration = Duration::from_millis(600);
-/// A node that stays halted for longer leaves its shards to the others.
-const MAX_HALT: Duration = Duration::from_secs(3);
 
 pub(crate) struct Cluster {
     me: Member,
     database: Arc<Postgres>,
     view: watch::Sender<View>,
+    is_stuck: AtomicBool,
     pub(crate) peers: Peers,
 }
 
@@ -50,7 +50,15 @@ impl Cluster {
     pub(crate) fn new(machine: &Machine, address: String) -> Result<Option<Arc<Self>>, Fault> {
         let me = Member { id: random::<16>()?.into(), address };
         let (view, peers) = (watch::Sender::default(), Peers::new(machine.link.clone()));
-        Ok(machine.database.clone().map(|database| Arc::new(Self { me, database, view, peers })))
+        let is_stuck = AtomicBool::new(false);
+        let cluster = |database| Arc::new(Self { me, database, view, is_stuck, peers });
+        Ok(machine.database.clone().map(cluster))
+    }
+
+    /// A node that cannot load the control log leaves its shards to the others. One that is only
+    /// slow keeps them, or after an order they would all fall to the node that carried it out.
+    pub(crate) fn set_stuck(&self, is_stuck: bool) {
+        self.is_stuck.store(is_stuck, Ordering::Relaxed);
     }
 
     pub(crate) fn size(&self) -> usize {
@@ -72,12 +80,9 @@ impl Cluster {
     }
 
     async fn keep_beating(&self, ledger: &Ledger) -> Result<(), Fault> {
-        let (mut warnings, mut was_running) = (Warnings::default(), Instant::now());
+        let mut warnings = Warnings::default();
         loop {
-            if ledger.phase()? == Phase::Running {
-                was_running = Instant::now();
-            }
-            let me = Some(&self.me).filter(|_| was_running.elapsed() < MAX_HALT);
+            let me = Some(&self.me).filter(|_| !self.is_stuck.load(Ordering::Relaxed));
             let alive = self.database.heartbeat(me).await;
             warnings.outlast(alive.and_then(|alive| self.share_out(alive, ledger)))?;
             sleep(HEARTBEAT).await;

@@ -36,7 +36,7 @@ pub(super) struct Node {
     store: Arc<dyn Store>,
     vault: Vault,
     /// Its regime: the root keys, and whether signing is frozen.
-    roots: Cell<usize>,
+    roots: Rc<Cell<usize>>,
     frozen: Cell<bool>,
 }
 
@@ -81,7 +81,7 @@ impl Node {
 
     fn new(committer: &Committer, store: Arc<dyn Store>, vault: &Vault, roots: usize) -> Self {
         let (ledger, vault) = (committer.ledger().clone(), vault.clone());
-        Self { ledger, store, vault, roots: roots.into(), frozen: false.into() }
+        Self { ledger, store, vault, roots: Rc::new(roots.into()), frozen: false.into() }
     }
 
     /// One commit, or one attempt to recover from the last.
@@ -120,8 +120,9 @@ impl Node {
         let state = transaction.wallet().unwrap();
         if let Some(answer) = state.answer(&request) {
             let (answer, ledger) = (transaction.pending(answer)?, self.ledger.clone());
-            let roots = self.vault.borrow()[self.roots.get()].clone();
-            let reply = async move { Ok(ledger.earlier_reply(answer, || roots).await?.release()) };
+            let (vault, position) = (self.vault.clone(), self.roots.clone());
+            let roots = move || vault.borrow()[position.get()].clone();
+            let reply = async move { Ok(ledger.earlier_reply(answer, roots).await?.release()) };
             return Ok(Some(Box::pin(reply)));
         }
         let has_room = state.spending.lineage(MANDATE)?[0].has_room_for(cent(), transaction.now());
