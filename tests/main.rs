@@ -2,6 +2,7 @@
 
 #![cfg(test)]
 
+mod abuse;
 mod callers;
 mod deploy;
 mod freshness;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use kcs_formats::happ::Level;
+use kcs_formats::happ::{Level, Provider};
 use kcs_formats::{Currency, Money, base64url};
 use rustls_pki_types::DnsName;
 use serde::Deserialize;
@@ -49,9 +49,12 @@ pub(crate) struct PasskeysTable {
 }
 
 impl PasskeysTable {
-    pub(crate) fn passkeys(&self, source: Source<'_>) -> Result<Passkeys, Error> {
+    pub(crate) fn passkeys(
+        &self,
+        source: Source<'_>,
+        providers: &[Provider],
+    ) -> Result<Passkeys, Error> {
         let rp_id_rule = "rp_id must be a DNS name in lower case, with no scheme or port";
-        let level_rule = format!("level must be {LEVEL_NAMES}");
         let origin_rule = "an origin must be as a browser writes it: https://host or \
                            https://host:port in lower case, with no final slash and no :443";
         let origins =
@@ -68,10 +71,19 @@ impl PasskeysTable {
         });
         Ok(Passkeys {
             rp_id: source.string(&self.rp_id, rp_id_rule, is_host)?,
-            level: source.convert(&self.level, level_rule, |name| Level::from_name(name))?,
+            level: self.level(source, providers)?,
             trusted_origins: origins.collect::<Result<_, _>>()?,
             cap: cap.collect::<Result<_, Error>>()?,
         })
+    }
+
+    /// An identity adds a wallet's first passkey and replaces a lost one, so it must be as strong.
+    fn level(&self, source: Source<'_>, providers: &[Provider]) -> Result<Level, Error> {
+        let rule = format!("level must be {LEVEL_NAMES}");
+        let level = source.convert(&self.level, rule, |name| Level::from_name(name))?;
+        let highest = providers.iter().map(|provider| provider.max_level).max().unwrap_or(level);
+        let rule = format!("level must not be above {highest}, the providers' highest max_level");
+        source.convert(&self.level, rule, |_| (level <= highest).then_some(level))
     }
 }
 

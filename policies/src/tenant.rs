@@ -57,6 +57,8 @@ pub struct Quotas {
     pub agent_keys_per_wallet: u32,
     /// Expired mandates do not count.
     pub mandates_per_wallet: u32,
+    /// The Hot Wallet's records, each with its name and padding.
+    pub record_bytes_per_wallet: u32,
 }
 
 impl Default for Quotas {
@@ -66,6 +68,7 @@ impl Default for Quotas {
             wallets: 10_000_000,
             agent_keys_per_wallet: 10_000,
             mandates_per_wallet: 100_000,
+            record_bytes_per_wallet: 64 << 10,
         }
     }
 }
@@ -172,16 +175,17 @@ impl TenantFile {
         reader: &mut Reader<'_>,
     ) -> Result<Tenant, Error> {
         let issuer_rule = "issuer must be an https URL with no user, query or fragment";
+        let approval_providers =
+            try_map(&self.approval_providers, |table| table.provider(source, reader))?;
+        let passkeys = self.passkeys.as_ref().map(|it| it.passkeys(source, &approval_providers));
         Ok(Tenant {
             id: id.to_owned(),
             name: label(source, "name", &self.name, 64)?,
             issuer: source.string(&self.issuer, issuer_rule, is_issuer_url)?,
             caller_ca: certificates(open(reader, source, &self.caller_ca, ".pem")?)?,
             callers: try_map(&self.callers, |table| table.caller(source))?,
-            approval_providers: try_map(&self.approval_providers, |table| {
-                table.provider(source, reader)
-            })?,
-            passkeys: self.passkeys.as_ref().map(|table| table.passkeys(source)).transpose()?,
+            approval_providers,
+            passkeys: passkeys.transpose()?,
             vi_issuers: try_map(&self.vi_issuers, |table| table.issuer(source, reader))?,
             revoked_keys: try_map(&self.revoked_keys, |key| {
                 let rule = "a revoked key must be 64 hex digits, as `kcs caller revoke` writes it";

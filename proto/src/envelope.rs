@@ -1,7 +1,5 @@
 //! What all the calls that change a wallet have in common.
 
-mod vaults;
-
 use prost::Message;
 
 use crate::v1::{self, Call, Challenge, Receipt};

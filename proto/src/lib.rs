@@ -5,6 +5,7 @@ pub mod socket;
 
 mod envelope;
 mod status;
+mod vaults;
 
 pub use envelope::{Outcome, WalletRequest, WalletResponse};
 pub use status::ErrorDetail;
@@ -33,13 +34,6 @@ pub mod v1 {
 
     /// The name in the service's TLS certificate, whatever address it is reached at.
     pub const SERVER_NAME: &str = "kcs.internal";
-
-    impl SealedVaultKey {
-        /// The `info` that the key is encrypted under.
-        pub fn hpke_info(&self) -> Vec<u8> {
-            format!("kcs.v1 vault key\n{}\n{}", self.wallet_id, self.vault).into_bytes()
-        }
-    }
 
     opaque_debug!(HotRecord, ImportAgentKeyRequest, PutRecordRequest, Submission);
 }

@@ -88,6 +88,7 @@ fn each_change_of_a_tenant_is_named_with_its_direction() {
             ("", "[quotas]\nwallets = 20000000", "quota wallets", WIDENS),
             ("", "[quotas]\nagent_keys_per_wallet = 1", "quota agent_keys_per_wallet", NARROWS),
             ("", "[quotas]\nmandates_per_wallet = 1", "quota mandates_per_wallet", NARROWS),
+            ("", "[quotas]\nrecord_bytes_per_wallet = 0", "quota record_bytes_per_wallet", NARROWS),
         ],
     );
     assert_changes(KEYS, &[("2026", "2027", "\"did:web:a\"'s key \"2027\"", EITHER)]);

@@ -1,7 +1,5 @@
 //! Images, the production host and `kcs doctor`.
 
-#[path = "../abuse/mod.rs"]
-mod abuse;
 mod doctor;
 mod host;
 mod images;

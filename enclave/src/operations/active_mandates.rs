@@ -5,11 +5,9 @@ use kcs_policies::Role;
 use kcs_proto::v1::{ActiveMandate, ListMandatesRequest, ListMandatesResponse};
 
 use super::pwma::live_lineage;
+use super::reads::page_size;
 use crate::road::Context;
 use crate::state::{Wallet, WalletId};
-
-const DEFAULT_PAGE_SIZE: usize = 100;
-const MAX_PAGE_SIZE: usize = 200;
 
 /// A mandate's place in the list: its expiry and its hash.
 type Place = (UnixTime, Digest);
@@ -20,10 +18,7 @@ pub(crate) async fn list_mandates(
 ) -> Result<ListMandatesResponse, Refusal> {
     context.caller.require(Role::Mandates)?;
     let (id, after) = (WalletId::parse(&request.wallet_id)?, read_token(&request.page_token)?);
-    let size = match request.page_size as usize {
-        0 => DEFAULT_PAGE_SIZE,
-        size => size.min(MAX_PAGE_SIZE),
-    };
+    let size = page_size(request.page_size);
     let page = context.enclave.ledger.read_wallet(&context.tenant.id, id, |wallet| {
         // Stopped mandates take up their places, which bounds the work of one page.
         let mut rest = wallet.spending.mandates_after(after);

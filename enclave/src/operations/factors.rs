@@ -1,7 +1,5 @@
 //! Adding and removing the identities and passkeys that approve for a wallet.
 
-use std::collections::BTreeSet;
-
 use kcs_formats::happ::{Owner, Wording};
 use kcs_formats::text::{quoted, shortened};
 use kcs_formats::webauthn::{self, Account, Expected, Origins, Registration};
@@ -290,19 +288,18 @@ pub(super) fn passkey_policy<'a>(context: &Context<'a>) -> Result<&'a Passkeys, 
 /// No passkey touches an identity or the way into a PRF vault, so a stolen one cannot shut its
 /// owner out. A vault's other wraps are no excuse, since a thief can add one that opens nothing.
 fn change_of(factor: &v1::Factor) -> Demands {
-    let happ_only = factor.passkey.is_none() || prf_vaults(factor).len() > 0;
+    let happ_only = factor.passkey.is_none() || prf_vaults(factor).next().is_some();
     Demands { changes_factors: true, happ_only, ..Demands::default() }
 }
 
 /// The vaults that have a wrap for `factor`.
-fn prf_vaults(factor: &v1::Factor) -> impl ExactSizeIterator<Item = &String> {
-    let names = factor.passkey.iter().flat_map(|passkey| passkey.prf_wraps.keys());
-    names.collect::<BTreeSet<_>>().into_iter()
+fn prf_vaults(factor: &v1::Factor) -> impl Iterator<Item = &String> {
+    factor.passkey.iter().flat_map(|passkey| passkey.prf_wraps.keys())
 }
 
-fn in_brief<'a>(mut names: impl ExactSizeIterator<Item = &'a String>) -> Option<String> {
+fn in_brief<'a>(mut names: impl Iterator<Item = &'a String>) -> Option<String> {
     let first = names.next()?;
-    Some(match names.len() {
+    Some(match names.count() {
         0 => first.clone(),
         more => format!("{first} and {more} more"),
     })

@@ -29,10 +29,16 @@ const PADDING_BYTES: usize = 256;
 
 pub(crate) struct PutRecord(PutRecordRequest);
 
+/// A record that is ready to be encrypted.
+pub(crate) struct Padded {
+    id: Digest,
+    plain: Vec<u8>,
+    reply: HotRecord,
+}
+
 impl Operation for PutRecord {
     type Request = PutRecordRequest;
-    /// The record's id.
-    type Plan = Digest;
+    type Plan = Padded;
 
     const ROLE: Role = Role::Vaults;
     const ACTION: Action = Action::PutRecord;
@@ -47,37 +53,33 @@ impl Operation for PutRecord {
         Ok(Self(PutRecordRequest { name: plain_name("name", request.name)?, ..request }))
     }
 
-    fn check(&self, wallet: &Wallet, context: &Context<'_>) -> Result<Digest, Refusal> {
-        let id = record_id(&self.0.name, wallet, context);
-        if let Some(records) = wallet.hot_records.as_ref().filter(|it| !it.by_id.contains_key(&id))
-        {
-            within_quota("records", records.by_id.len(), MAX_RECORDS)?;
-        }
-        Ok(id)
-    }
-
-    fn facts<'a>(&'a self, _: &'a Digest) -> Facts<'a> {
-        Facts { record: Some(&self.0.name), ..Facts::default() }
-    }
-
-    fn prompt(&self, _: &Digest) -> Prompt {
-        prompt("kcs.record.put", "Write", &self.0.name)
-    }
-
-    fn perform(
-        self,
-        id: Digest,
-        wallet: &Wallet,
-        context: &Context<'_>,
-        authorized: &mut Authorized,
-    ) -> Result<Effect<HotRecord>, Refusal> {
-        let PutRecordRequest { name, value, lifetime_seconds, .. } = self.0;
+    fn check(&self, wallet: &Wallet, context: &Context<'_>) -> Result<Padded, Refusal> {
+        let PutRecordRequest { name, value, lifetime_seconds, .. } = self.0.clone();
+        let id = record_id(&name, wallet, context);
         let expires_at =
             if lifetime_seconds == 0 { 0 } else { context.now.plus(lifetime_seconds.into()).0 };
         let record = HotRecord { name, value, expires_at, salt: random::<16>()?.into() };
         let mut plain = record.encode_length_delimited_to_vec();
         plain.resize(plain.len().next_multiple_of(PADDING_BYTES), 0);
+        expect_room(&id, plain.len(), wallet, context)?;
+        Ok(Padded { id, plain, reply: without_value(record) })
+    }
 
+    fn facts<'a>(&'a self, _: &'a Padded) -> Facts<'a> {
+        Facts { record: Some(&self.0.name), ..Facts::default() }
+    }
+
+    fn prompt(&self, _: &Padded) -> Prompt {
+        prompt("kcs.record.put", "Write", &self.0.name)
+    }
+
+    fn perform(
+        self,
+        Padded { id, plain, reply }: Padded,
+        wallet: &Wallet,
+        _: &Context<'_>,
+        authorized: &mut Authorized,
+    ) -> Result<Effect<HotRecord>, Refusal> {
         let keychain = &mut authorized.keychain;
         let secret = match &wallet.hot_records {
             Some(records) => records.secret.0.to_vec(),
@@ -86,8 +88,8 @@ impl Operation for PutRecord {
             }
         };
         let sealed = keychain.records_cipher(wallet, &secret)?.seal(&id, plain)?;
-        let put = HotRecordPut { id: id.0.to_vec(), sealed, expires_at, secret };
-        Ok(Effect { reply: without_value(record), change: Some(change::Kind::HotRecordPut(put)) })
+        let put = HotRecordPut { id: id.0.to_vec(), sealed, expires_at: reply.expires_at, secret };
+        Ok(Effect { reply, change: Some(change::Kind::HotRecordPut(put)) })
     }
 }
 
@@ -203,6 +205,28 @@ impl Operation for ListRecords {
         records.sort_by(|a, b| a.name.cmp(&b.name));
         Ok(Effect { reply: v1::HotRecords { records }, change: None })
     }
+}
+
+/// The record that `id` would replace does not count.
+fn expect_room(
+    id: &Digest,
+    bytes: usize,
+    wallet: &Wallet,
+    context: &Context<'_>,
+) -> Result<(), Refusal> {
+    let others = || wallet.hot_records.iter().flat_map(|it| &it.by_id).filter(|it| it.0 != id);
+    within_quota("records", others().count(), MAX_RECORDS)?;
+    // Encryption adds less than one unit of padding.
+    let padded = |sealed: &[u8]| sealed.len() - sealed.len() % PADDING_BYTES;
+    let total = bytes + others().map(|(_, record)| padded(&record.sealed)).sum::<usize>();
+    let max = context.tenant.quotas.record_bytes_per_wallet;
+    if total > max as usize {
+        let message = format!(
+            "the wallet's records would take {total} bytes; record_bytes_per_wallet is {max}"
+        );
+        return Err(Refusal::new(Code::QuotaExceeded, "record_bytes", message));
+    }
+    Ok(())
 }
 
 fn record_id(name: &str, wallet: &Wallet, context: &Context<'_>) -> Digest {

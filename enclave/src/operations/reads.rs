@@ -104,6 +104,10 @@ pub(crate) async fn get_policy(
     Ok(v1::GetPolicyResponse { files: context.regime.policy.files().clone() })
 }
 
+pub(super) fn page_size(asked: u32) -> usize {
+    if asked == 0 { DEFAULT_PAGE_SIZE } else { MAX_PAGE_SIZE.min(asked as usize) }
+}
+
 /// A page starts after a key, so that items added meanwhile neither shift nor repeat any.
 struct Page {
     size: usize,
@@ -116,8 +120,7 @@ impl Page {
         let after = after.ok_or_else(|| {
             Refusal::new(Code::Malformed, "page_token", "page_token is not from an earlier page")
         })?;
-        let size = if size == 0 { DEFAULT_PAGE_SIZE } else { MAX_PAGE_SIZE.min(size as usize) };
-        Ok(Self { size, after })
+        Ok(Self { size: page_size(size), after })
     }
 
     /// The items, and the token of the next page.

@@ -15,7 +15,7 @@ use super::within_quota;
 use crate::keys::random;
 use crate::road::{Authorized, Context, Effect, Operation};
 use crate::state::{AgentKey, Wallet, WalletId, stored_amount};
-use crate::step_up::{Prompt, wording};
+use crate::step_up::{Demands, Prompt, wording};
 
 pub(crate) struct SignViPayment {
     permit: Permit,
@@ -78,7 +78,9 @@ impl Operation for SignViPayment {
     fn prompt(&self, _: &PaymentPlan) -> Prompt {
         let (title, summary) = self.permit.wording();
         let details = json!({"agentKey": self.permit.agent().to_base64url()});
-        Prompt::new("kcs.vi.sign", wording(&title, summary), details)
+        let demands =
+            Demands { beyond_spending: self.permit.starts_subscription(), ..Demands::default() };
+        Prompt { demands, ..Prompt::new("kcs.vi.sign", wording(&title, summary), details) }
     }
 
     fn perform(

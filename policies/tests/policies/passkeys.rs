@@ -45,6 +45,18 @@ fn each_fault_in_the_table_is_named() {
 }
 
 #[test]
+fn a_passkey_counts_for_no_more_than_the_strongest_provider() {
+    let with_provider = |level: u8| {
+        let provider = "[[approval_providers]]\nissuer = 'did:web:a'\ntyp = 'JWT'\n\
+                        signing_view = 'sdk'\nkeys = 'keys.json'";
+        bundle(&format!("{TABLE}{provider}\nmax_level = 'AAIF-PoHP-{level}'"), ALL)
+    };
+    with_provider(2).unwrap();
+    let error = with_provider(1).unwrap_err().to_string();
+    assert!(error.contains("acme.toml:6: level must not be above AAIF-PoHP-1"), "{error}");
+}
+
+#[test]
 fn the_highest_level_and_the_most_approvers_may_come_from_different_rules() {
     let rules = r#"
         @id("a") @step_up("AAIF-PoHP-4") permit (principal, action == Action::"UnlockVault", resource);
@@ -87,7 +99,8 @@ fn bundle(table: &str, rules: &str) -> Result<Bundle, Error> {
         ("ca.pem", include_str!("../data/ca.pem")),
         ("tenants/acme.toml", &format!("{tenant}{table}")),
     ];
-    Bundle::parse(
-        files.into_iter().map(|(name, text)| (name.to_owned(), text.to_owned())).collect(),
-    )
+    let keys =
+        table.contains("keys.json").then_some(("keys.json", include_str!("../data/keys.json")));
+    let files = files.into_iter().chain(keys);
+    Bundle::parse(files.map(|(name, text)| (name.to_owned(), text.to_owned())).collect())
 }

@@ -131,8 +131,9 @@ fn a_keys_file_holds_public_keys() {
 fn a_quota_that_is_left_out_has_its_default() {
     let quotas = |text: &str| {
         let bundle = bundle(&[(PATH, &format!("{TENANT}[quotas]\n{text}"))]);
-        let Quotas { calls_per_second, wallets, agent_keys_per_wallet, mandates_per_wallet } =
-            bundle.tenant("acme").unwrap().quotas;
+        let Quotas {
+            calls_per_second, wallets, agent_keys_per_wallet, mandates_per_wallet, ..
+        } = bundle.tenant("acme").unwrap().quotas;
         [calls_per_second.get(), wallets, agent_keys_per_wallet, mandates_per_wallet]
     };
     assert_eq!(quotas("wallets = 0"), [100_000, 0, 10_000, 100_000]);

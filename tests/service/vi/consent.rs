@@ -122,6 +122,10 @@ fn an_agent_key_from_outside_needs_a_policy_that_allows_imports() {
     holder
         .delegate(&to_outsider(&holder), "--approve")
         .refused("POLICY_DENIED", "allow_key_import");
+    let case = "version = 1\n[[cases]]\nname = 'outside'\naction = 'IssueMandate'\nprotocol = 'vi'\n\
+                key_imported = true\nexpect = 'deny'\nrule = 'allow_key_import'";
+    holder.dev.write("cases.toml", case);
+    holder.dev.kcs("policy test policy cases.toml").exits(0);
 }
 
 #[test]
@@ -149,6 +153,22 @@ fn a_subscription_has_no_total_for_the_rules_and_its_approval_says_so() {
     assert_eq!(asked["min_level"], "AAIF-PoHP-4");
     let summary = asked["intent"]["display"]["summary"].as_str().unwrap();
     assert!(summary.contains("The amounts here bound only its first charge."), "{summary}");
+}
+
+#[test]
+fn the_cap_does_not_cover_the_purchase_that_starts_a_subscription() {
+    let ask = r#"@id("ask") @step_up("AAIF-PoHP-3")
+        permit (principal, action in Action::"Purchase", resource);"#;
+    let holder = Holder::under(USER_KEYS, ask).with_passkey().delegated();
+    let buy = || {
+        holder.touch_elsewhere(holder.sign(&purchase(1000), ""));
+        holder.sign(&purchase(1000), "--evidence evidence")
+    };
+    buy().exits(0);
+    holder.save("l2", holder.delegate(&subscription(&holder), "--approve"));
+    buy().refused("APPROVAL_REJECTED", "origin");
+    let asked = holder.sign(&purchase(1000), "").exits(4).to_string();
+    assert!(asked.contains("It starts a subscription."), "{asked}");
 }
 
 #[test]

@@ -67,6 +67,9 @@ impl Outcome {
             _ if needs_user_key(request) && !settings.vi.allow_user_keys => {
                 (Verdict::Deny, "allow_user_keys".to_owned(), None)
             }
+            _ if delegates_outside(request) && !settings.allow_key_import => {
+                (Verdict::Deny, "allow_key_import".to_owned(), None)
+            }
             Decision::Deny(refusal) => (Verdict::Deny, refusal.rule().to_owned(), None),
             Decision::StepUp { rule, level, approvers } => {
                 (Verdict::StepUp, rule, Some((level, approvers)))
@@ -109,6 +112,10 @@ impl Outcome {
 
 fn needs_user_key(request: &Request<'_>) -> bool {
     request.operation == Operation::CreateViUserKey || request.facts.protocol == Some("vi")
+}
+
+fn delegates_outside(request: &Request<'_>) -> bool {
+    request.facts.protocol == Some("vi") && request.facts.key_imported == Some(true)
 }
 
 /// What the enclave's operations demand whatever the rules say. A test holds the two together.

@@ -47,11 +47,18 @@ pub(super) fn describe(tenant: &Tenant, terms: &mut Terms) {
     vi_issuers.iter().for_each(|issuer| describe_vi_issuer(issuer, terms));
     super::oap::describe(oap, terms);
 
-    let Quotas { calls_per_second, wallets, agent_keys_per_wallet, mandates_per_wallet } = *quotas;
+    let Quotas {
+        calls_per_second,
+        wallets,
+        agent_keys_per_wallet,
+        mandates_per_wallet,
+        record_bytes_per_wallet,
+    } = *quotas;
     terms.ceiling("quota calls_per_second", calls_per_second.get());
     terms.ceiling("quota wallets", wallets);
     terms.ceiling("quota agent_keys_per_wallet", agent_keys_per_wallet);
     terms.ceiling("quota mandates_per_wallet", mandates_per_wallet);
+    terms.ceiling("quota record_bytes_per_wallet", record_bytes_per_wallet);
 }
 
 fn describe_provider(provider: &Provider, terms: &mut Section<'_>) {

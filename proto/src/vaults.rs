@@ -23,6 +23,11 @@ impl Vault {
 }
 
 impl SealedVaultKey {
+    /// The `info` that the key is encrypted under.
+    pub fn hpke_info(&self) -> Vec<u8> {
+        format!("kcs.v1 vault key\n{}\n{}", self.wallet_id, self.vault).into_bytes()
+    }
+
     /// The associated data that the key is encrypted with.
     ///
     /// It keeps whoever passes the message on from presenting half of a PRF vault's key as a whole
