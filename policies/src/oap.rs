@@ -23,7 +23,7 @@ pub(crate) fn read_all(
             return Err(source.error_at_match(did.as_str(), 0, cause));
         }
         match tenants.get_mut(id) {
-            Some(tenant) => tenant.oap = settings,
+            Some(tenant) => tenant.oap = Settings { is_enabled: true, ..settings },
             None if is_template => {}
             None => {
                 let error = source.error(format!("the bundle has no tenant {}", quoted(id)));

@@ -6,7 +6,7 @@ use time::OffsetDateTime;
 use super::constraints::Use;
 use super::document::{Document, identifier, nullable, one_of, short_text};
 use super::mandate::MANDATE_URN;
-use super::{Amount, DAY, Did, Hash};
+use super::{Amount, DAY, Decimal, Did, Hash};
 use crate::json::Field;
 use crate::{Refusal, UnixTime};
 
@@ -93,6 +93,22 @@ impl Agreement {
     pub(super) fn asks(&self) -> Use<'_> {
         let (instrument, preset) = (self.instrument.as_deref(), Some(PRESET));
         Use { amount: &self.price, payee: &self.provider, instrument, preset }
+    }
+
+    /// What the price can rise to, from an `approved` one, before the owner is asked.
+    pub(super) fn ceiling(&self, approved: &Amount) -> Amount {
+        let threshold = self.consent_threshold.as_ref().map(|it| it.value);
+        approved.with_value(approved.value.plus(threshold.unwrap_or_default()))
+    }
+
+    /// The most that 31 days can cost, up to that ceiling.
+    pub(super) fn monthly_cost(&self, approved: &Amount) -> Decimal {
+        let bills = match self.interval.as_str() {
+            "daily" => 31,
+            "weekly" => 5,
+            _ => 1,
+        };
+        Decimal(self.ceiling(approved).value.0.saturating_mul(bills))
     }
 
     /// The number of the billing period that `now` is in. `next_billing_at` starts period 1.

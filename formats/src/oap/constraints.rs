@@ -123,6 +123,7 @@ impl Constraints {
             let why = format!("allowed_counterparty_dids does not have {payee}");
             return Err(violation("counterparty_blocked", why));
         }
+        payee.expect_plain_spelling()?;
         listed("allowed_instruments", self.instruments.as_deref(), instrument)?;
         listed("allowed_commerce_primitives", self.presets.as_deref(), preset)
     }

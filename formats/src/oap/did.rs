@@ -5,8 +5,9 @@ use std::fmt;
 use aws_lc_rs::signature::{ED25519, UnparsedPublicKey};
 use serde::{Deserialize, Serialize};
 
-use crate::Refusal;
+use super::refusal;
 use crate::json::Field;
+use crate::{Code, Refusal};
 
 /// A DID with no path, query or fragment. It is plain ASCII, and safe to show.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -41,6 +42,32 @@ impl Did {
     /// Whether both may well lead to one party. A block must hold against any spelling of a host.
     pub(super) fn resembles(&self, other: &Self) -> bool {
         self.folded() == other.folded()
+    }
+
+    /// The policy knows a payee by its DID as written, so a `did:web` may have only one spelling.
+    pub(super) fn expect_plain_spelling(&self) -> Result<(), Refusal> {
+        let Some(id) = self.0.strip_prefix("did:web:") else { return Ok(()) };
+        let mut parts = id.split(':');
+        let authority = parts.next().unwrap_or_default();
+        let (host, port) = authority
+            .split_once("%3A")
+            .map_or((authority, None), |(host, port)| (host, Some(port)));
+        let is_label = |label: &str| {
+            !label.is_empty() && !label.contains(|c: char| c == '%' || c.is_ascii_uppercase())
+        };
+        let is_port =
+            |port: &str| !port.starts_with('0') && port.parse().is_ok_and(|n: u16| n != 443);
+        let is_segment = |segment: &str| {
+            !segment.is_empty() && !segment.starts_with('.') && !segment.contains('%')
+        };
+        if host.split('.').all(is_label) && port.is_none_or(is_port) && parts.all(is_segment) {
+            return Ok(());
+        }
+        let why = format!(
+            "write {self} with its host in lower case, no stray dot, no port 443 or leading zero, \
+             and no percent sign but the %3A before a port"
+        );
+        Err(refusal(Code::Malformed, "counterparty_did", why))
     }
 
     fn folded(&self) -> String {

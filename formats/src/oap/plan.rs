@@ -14,6 +14,8 @@ use crate::{Refusal, UnixTime};
 pub struct Plan {
     /// What the policy's rules get to see.
     pub subject: Subject,
+    /// What else the step amounts to. The policy must allow each, and its strictest answer holds.
+    pub also: Vec<Subject>,
     /// Whether the owner must approve, whatever the policy says.
     pub needs_approval: bool,
     /// What the owner would read.
@@ -32,7 +34,14 @@ impl Plan {
         finish: impl FnOnce(&mut Pen<'_>) -> Result<Value, Refusal> + 'static,
     ) -> Self {
         let (subject, finish) = (Subject::Bookkeeping, Box::new(finish));
-        Self { subject, needs_approval: false, wording, details: json!({}), finish }
+        Self {
+            subject,
+            also: Vec::new(),
+            needs_approval: false,
+            wording,
+            details: json!({}),
+            finish,
+        }
     }
 
     /// `tip` is the book's, and `id` is random.

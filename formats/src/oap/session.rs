@@ -16,6 +16,7 @@ pub(super) struct Session {
     pub(super) status: String,
     pub(super) mandate_id: String,
     pub(super) expires_at: UnixTime,
+    pub(super) mandate_hash: Option<Hash>,
     pub(super) request_hash: Option<Hash>,
     pub(super) instrument: Option<String>,
 }
@@ -31,6 +32,7 @@ impl Session {
             "execute_endpoint",
             "selected_instrument_id",
             "session_type",
+            "mandate_hash",
             "request_hash",
             "cooling_off_deadline",
             "pending_receipt",
@@ -40,6 +42,7 @@ impl Session {
             status: short_text(object.get("status")?)?,
             mandate_id: short_text(object.get("mandate_id")?)?,
             expires_at: object.get("expires_at")?.rfc3339()?,
+            mandate_hash: object.read_optional("mandate_hash", Hash::read)?,
             request_hash: object.read_optional("request_hash", Hash::read)?,
             instrument: object.read_optional("selected_instrument_id", short_text)?,
             document,

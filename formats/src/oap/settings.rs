@@ -12,12 +12,15 @@ use super::{Decimal, Did, Key, violation};
 use crate::Refusal;
 use crate::text::quoted;
 
-/// The file `oap/TENANT.toml`. A tenant without one has the default.
+/// The file `oap/TENANT.toml`. A tenant without one has the default, and makes no OAP payments.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     /// Whoever reads the file checks it first.
     pub version: IgnoredAny,
+    /// Whether the tenant has the file. Rules from before OAP may not limit its payments.
+    #[serde(skip)]
+    pub is_enabled: bool,
     /// Whether the service may hold an owner's key, and sign mandates with it.
     pub custodial_principal: bool,
     /// Whether a mandate may name an agent whose key is not in the wallet.

@@ -60,7 +60,7 @@ fn a_payment_runs_from_its_session_to_its_receipt() {
     let request = payer.request("a", "189.00");
     let [session, execution, confirmation] = payer.settled(&request);
     let members: Vec<_> = session.as_object().unwrap().keys().map(String::as_str).collect();
-    let own = ["selected_instrument_id", "request_hash", "signature"];
+    let own = ["selected_instrument_id", "mandate_hash", "request_hash", "signature"];
     assert_eq!(
         members[..5],
         ["session_id", "status", "execute_endpoint", "mandate_id", "expires_at"]

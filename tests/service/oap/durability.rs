@@ -20,13 +20,14 @@ fn keys_sessions_and_totals_outlive_a_kill() {
 
 #[test]
 fn a_restore_keeps_the_agent_replaces_the_operator_and_ends_every_mandate() {
-    let mut payer = Payer::on(Dev::start(&[]));
+    let mut payer = Payer::under("outside_agents = true", "", "");
     payer.dids["wallet_did"] = payer.dids["wallet_did_web"].clone();
     let payer = payer.registered();
     let dev = &payer.dev;
     let key_before = dev.kcs("oap did").get("wallet_did");
     dev.kcs("operator backup backup").exits(0);
     let later = with(payer.mandate(), "/mandate_id", "urn:oap:mandate:later");
+    let later = with(later, "/agent_did", party("agent").did().as_str());
     payer.register(&later).exits(0);
     dev.kcs("policy show --out next").exits(0);
     let charter = fs::read_to_string(dev.path("next/operators.toml")).unwrap();
@@ -51,6 +52,9 @@ fn a_restore_keeps_the_agent_replaces_the_operator_and_ends_every_mandate() {
     payer.pay("a", "1").refused("NOT_FOUND", "mandate_id");
     refused(payer.register(&payer.mandate()), "mandate_revoked");
     payer.register(&later).refused("EXPIRED", "restore");
+    let newer = dev.kcs("wallet create --user bob --approve").get("id");
+    let line = format!("register --approve --wallet {newer} --mandate");
+    payer.oap(&line, &signed("alice", &later)).refused("EXPIRED", "restore");
     payer.wait(3600);
     payer.register(&with(payer.mandate(), "/validity/not_before", payer.time(3000))).exits(0);
     payer.settled(&payer.request("a", "1"));

@@ -174,3 +174,68 @@ fn a_signer_is_told_what_the_file_changes_and_a_bad_one_is_refused() {
         assert!(message.contains(cause), "{message}");
     }
 }
+
+#[test]
+fn rules_on_mandates_and_merchants_hold_for_tools_and_subscriptions() {
+    let rules = r#"@id("no_gambling") forbid (principal, action in Action::"Purchase", resource)
+        when { context has merchant.mcc && context.merchant.mcc == "7995" };
+        @id("brief") forbid (principal, action == Action::"IssueMandate", resource)
+        when { context.delegation_depth == 1 && context.lifetime_seconds > 3600 };
+        @id("tool") @step_up("AAIF-PoHP-3") permit (principal, action == Action::"IssueMandate", resource)
+        when { context.key_imported };
+        @id("ask") @step_up("AAIF-PoHP-2") permit (principal, action in Action::"Purchase", resource)
+        when { context.amount.minor >= 2900 };"#;
+    let casino = "did:web:casino.example";
+    let payer =
+        Payer::under("", &format!("[merchants]\n{casino:?} = {{ mcc = \"7995\" }}\n"), rules);
+    payer.register(&with(payer.mandate(), "/wallet_did", party("bank").did().as_str())).exits(0);
+    let draft = |payees: &[&str], seconds| {
+        json!({
+            "mandate_id": "urn:oap:mandate:tool",
+            "parent_mandate_id": MANDATE,
+            "agent_did": party("tool").did(),
+            "constraints": {"max_daily_spend": limit("10"), "allowed_counterparty_dids": payees},
+            "validity": {"not_after": payer.time(seconds)},
+        })
+    };
+    payer
+        .oap("delegate --draft", &draft(&[HOTEL, casino], 3600))
+        .refused("POLICY_DENIED", "no_gambling");
+    payer.oap("delegate --draft", &draft(&[HOTEL], 7200)).refused("POLICY_DENIED", "brief");
+    payer.oap("delegate --draft", &draft(&[HOTEL], 3600)).exits(4);
+    payer.oap("delegate --approve --draft", &draft(&[HOTEL], 3600)).exits(0);
+
+    let line = "subscription sign --agreement";
+    payer
+        .oap(line, &with(payer.agreement(), "/provider_did", casino))
+        .refused("POLICY_DENIED", "no_gambling");
+    payer.oap(line, &payer.agreement()).exits(4);
+    payer.oap(line, &with(payer.agreement(), "/billing_amount", euros("28.99"))).exits(0);
+}
+
+#[test]
+fn step_ups_that_no_one_rule_covers_are_refused() {
+    let rules = r#"@id("high") @step_up("AAIF-PoHP-4") permit (principal, action in Action::"Purchase", resource);
+        @id("two") @step_up("AAIF-PoHP-2") @approvers("2")
+        permit (principal, action == Action::"ChangeOapSubscription", resource);"#;
+    let payer = Payer::under("", "", rules).registered();
+    payer
+        .oap("subscription sign --agreement", &payer.agreement())
+        .refused("POLICY_DENIED", "step_up");
+}
+
+#[test]
+fn a_tenant_without_the_file_pays_nothing_and_can_still_revoke() {
+    let payer = Payer::new();
+    let dev = &payer.dev;
+    dev.kcs("policy show --out next").exits(0);
+    std::fs::remove_file(dev.path("next/oap/dev.toml")).unwrap();
+    let charter = std::fs::read_to_string(dev.path("next/operators.toml")).unwrap();
+    dev.write("next/operators.toml", charter.replace("revision = 1", "revision = 2"));
+    dev.kcs("policy sign next --key state/operator.key --out order").exits(0);
+    dev.kcs("policy apply order").exits(0);
+
+    assert!(dev.kcs("oap did").refused("POLICY_DENIED", "oap").contains("oap/dev.toml"));
+    payer.pay("a", "1").refused("POLICY_DENIED", "oap");
+    dev.kcs(&format!("oap revoke {MANDATE}")).exits(0);
+}

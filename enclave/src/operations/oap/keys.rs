@@ -22,8 +22,8 @@ impl Operation for CreateOapKeys {
     const ROLE: Role = Role::AgentKeys;
     const ACTION: Action = Action::CreateOapKeys;
 
-    fn parse(_: CreateOapKeysRequest, _: &Context<'_>) -> Result<Self, Refusal> {
-        Ok(Self)
+    fn parse(_: CreateOapKeysRequest, context: &Context<'_>) -> Result<Self, Refusal> {
+        super::expect_enabled(context).map(|()| Self)
     }
 
     fn check(&self, _: &Wallet, _: &Context<'_>) -> Result<(), Refusal> {

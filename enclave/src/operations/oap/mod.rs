@@ -1,28 +1,30 @@
 //! OAP payments. `kcs_formats::oap` has every rule; this puts its steps on the road.
 
 mod keys;
+mod question;
 mod requests;
 
 pub(crate) use keys::{CreateOapKeys, get_oap_wallet};
 
 use std::marker::PhantomData;
-use std::slice;
+use std::mem;
 
 use kcs_formats::json::Value;
-use kcs_formats::oap::{Amount, Done, Party, Payee, Plan, Scene, Step, Subject};
-use kcs_formats::{Digest, Money, Refusal};
-use kcs_policies::{Facts, Operation as Action, Role, Spent};
+use kcs_formats::oap::{Done, Party, Payee, Plan, Scene, Step, Subject};
+use kcs_formats::{Code, Digest, Refusal, UnixTime};
+use kcs_policies::{Facts, Operation as Action, Role};
 use kcs_proto::ledger::{change, claim};
 use kcs_proto::v1::OapResult;
 
+use self::question::Question;
 use self::requests::StepRequest;
 use crate::keys::{OapOperator, random_uuid};
 use crate::road::{Authorized, Context, Effect, Operation};
 use crate::state::Wallet;
 use crate::step_up::Prompt;
 
-/// A mandate's limits can be larger than any number in a rule, which then sees this.
-const HUGE: u64 = 1 << 62;
+/// How far ahead of our clock a mandate may be dated, and so already have been used.
+const MAX_SKEW: u64 = 300;
 
 pub(crate) struct OapStep<R> {
     step: Step,
@@ -32,14 +34,17 @@ pub(crate) struct OapStep<R> {
 
 impl<R: StepRequest> Operation for OapStep<R> {
     type Request = R;
-    /// With the wallet's spending so far, for a purchase.
-    type Plan = (Plan, Option<Spent>);
+    type Plan = (Plan, Question);
 
     const ROLE: Role = R::ROLE;
     const ACTION: Action = R::ACTION;
     const USES_KEYS: bool = R::STOPS_AT_A_FREEZE;
 
     fn parse(request: R, context: &Context<'_>) -> Result<Self, Refusal> {
+        // What a frozen wallet can do gives no authority, and so outlasts the tenant's file.
+        if R::STOPS_AT_A_FREEZE {
+            expect_enabled(context)?;
+        }
         let step = request.step()?;
         Ok(Self { pairing: step.pairing(&context.tenant.id), step, request: PhantomData })
     }
@@ -61,69 +66,24 @@ impl<R: StepRequest> Operation for OapStep<R> {
             principal: wallet.oap.public_key(Party::Principal),
             now: context.now,
         };
-        let plan = self.step.check(wallet.oap.book(), &scene)?;
-        self.step.mandate_start().map_or(Ok(()), |start| wallet.spending.check_not_void(start))?;
-        let price = match &plan.subject {
-            Subject::Purchase { amount, .. } => amount.to_money(),
-            _ => None,
-        };
-        let spent = price.map(|price| wallet.spending.recent(price.currency, context.now));
-        Ok((plan, spent.transpose()?))
+        let mut plan = self.step.check(wallet.oap.book(), &scene)?;
+        self.step.mandate_start().map_or(Ok(()), |start| expect_after_restore(start, context))?;
+        let question = |subject| Question::new(R::ACTION, subject, wallet, context);
+        let first = question(mem::replace(&mut plan.subject, Subject::Bookkeeping))?;
+        let others = plan.also.drain(..).map(question).collect::<Result<_, _>>()?;
+        Ok((plan, first.or_stricter(others, wallet, context)?))
     }
 
-    /// A payment is one purchase, however many calls it takes.
-    fn action(&self, (plan, _): &Self::Plan) -> Action {
-        match plan.subject {
-            Subject::Purchase { .. } => Action::SignOapPayment,
-            Subject::Bookkeeping if R::ACTION == Action::SignOapPayment => Action::TrackOapPayment,
-            _ => R::ACTION,
-        }
+    fn action(&self, (_, question): &Self::Plan) -> Action {
+        question.action
     }
 
     fn steps_up_for(&self, (plan, _): &Self::Plan) -> bool {
         plan.needs_approval
     }
 
-    fn facts<'a>(&'a self, (plan, spent): &'a Self::Plan) -> Facts<'a> {
-        let bound =
-            |limit: &Amount| limit.to_money().map(|it| Money { minor: it.minor.min(HUGE), ..it });
-        let (agency, facts) = match &plan.subject {
-            Subject::Bookkeeping => return Facts::default(),
-            Subject::Mandate { agency, max_single, max_total, lifetime_seconds, payees } => {
-                let (amount, total) = (bound(max_single), bound(max_total));
-                let lifetime_seconds = Some(*lifetime_seconds);
-                (
-                    agency,
-                    Facts {
-                        amount,
-                        total,
-                        lifetime_seconds,
-                        merchants: payees,
-                        ..Facts::default()
-                    },
-                )
-            }
-            Subject::Purchase { agency, amount, payee } => {
-                let (amount, merchants) = (amount.to_money(), slice::from_ref(payee));
-                (
-                    agency,
-                    Facts {
-                        amount,
-                        merchants,
-                        payee: Some(payee),
-                        spent: *spent,
-                        ..Facts::default()
-                    },
-                )
-            }
-        };
-        Facts {
-            protocol: Some("oap"),
-            agent: Some(&agency.agent),
-            key_imported: Some(agency.is_outside),
-            delegation_depth: Some(agency.depth),
-            ..facts
-        }
+    fn facts<'a>(&'a self, (_, question): &'a Self::Plan) -> Facts<'a> {
+        question.facts()
     }
 
     fn prompt(&self, (plan, _): &Self::Plan) -> Prompt {
@@ -153,4 +113,24 @@ impl<R: StepRequest> Operation for OapStep<R> {
 
 fn operator_of<'a>(context: &Context<'a>) -> Result<&'a OapOperator, Refusal> {
     context.tenant_regime.oap_operator(context.regime, context.tenant)
+}
+
+fn expect_enabled(context: &Context<'_>) -> Result<(), Refusal> {
+    if !context.tenant.oap.is_enabled {
+        let message =
+            format!("OAP is off until the policy has a file oap/{}.toml", context.tenant.id);
+        return Err(Refusal::new(Code::PolicyDenied, "oap", message));
+    }
+    Ok(())
+}
+
+/// An outside agent's mandate fits any wallet, even one made since, so this goes by the deployment.
+fn expect_after_restore(start: UnixTime, context: &Context<'_>) -> Result<(), Refusal> {
+    let restored_at = context.regime.government.orders_void_before;
+    let until = UnixTime(restored_at).plus(MAX_SKEW);
+    if restored_at != 0 && start <= until {
+        let message = format!("a restore has voided every mandate dated up to {until}");
+        return Err(Refusal::new(Code::Expired, "restore", message));
+    }
+    Ok(())
 }

@@ -25,6 +25,8 @@ use crate::{Code, Currency, Money, Refusal, UnixTime};
 /// How long a record outlasts its session or mandate. It covers the monthly window.
 pub(super) const RETENTION: u64 = 62 * DAY;
 const MAX_MANDATES: usize = 1000;
+/// Each inherits the lists of its parent, so a count would not bound their size.
+const MAX_SUB_MANDATE_BYTES: usize = 1 << 20;
 const MAX_SUBSCRIPTIONS: usize = 1000;
 const MAX_PAYMENTS: usize = 20_000;
 
@@ -41,7 +43,7 @@ pub struct Book {
 
     /// By mandate, over a day and a month.
     spent: BTreeMap<String, [Counter; 2]>,
-    /// The sessions of this operator, by their requests' keys.
+    /// The sessions of this operator and those that signatories signed for, by their requests' keys.
     by_key: BTreeMap<Hash, String>,
     /// The sessions that this agent executed, by the key of EC-004.
     by_intention: BTreeSet<(String, String)>,
@@ -87,7 +89,9 @@ impl Book {
     /// Ends every mandate for good, and keeps only their hashes and the tip of the chain.
     pub fn close(&mut self) {
         let Self { mandates, mut closed, tip, .. } = std::mem::take(self);
-        closed.extend(mandates.into_values().map(|it| (it.mandate.hash, it.mandate.not_after)));
+        // A sub-mandate cannot come back without its parent.
+        let roots = mandates.into_values().map(|it| it.mandate).filter(|it| it.parent.is_none());
+        closed.extend(roots.map(|it| (it.hash, it.not_after)));
         *self = Self { closed, tip, ..Self::default() };
     }
 
@@ -166,8 +170,15 @@ impl Book {
         Ok(())
     }
 
-    pub(super) fn expect_space_for_mandate(&self) -> Result<(), Refusal> {
-        within_quota("oap_mandates", self.mandates.len() + self.closed.len(), MAX_MANDATES)
+    /// Sub-mandates need no approval, so they never take the room of the owner's mandates.
+    pub(super) fn expect_space_for_mandate(&self, new: &Mandate) -> Result<(), Refusal> {
+        let all = self.mandates.values().map(|it| &it.mandate);
+        let (roots, children): (Vec<_>, Vec<_>) = all.partition(|it| it.parent.is_none());
+        if new.parent.is_none() {
+            return within_quota("oap_mandates", roots.len() + self.closed.len(), MAX_MANDATES);
+        }
+        let bytes = children.iter().map(|child| stored::encode(child).len()).sum();
+        within_quota("oap_sub_mandate_bytes", bytes, MAX_SUB_MANDATE_BYTES)
     }
 
     pub(super) fn expect_space_for_payment(&self) -> Result<(), Refusal> {
@@ -194,7 +205,7 @@ impl Book {
             }
         }
 
-        if payment.opened_here {
+        if payment.opened_here || payment.cosigned {
             self.by_key.insert(request.key, id.clone());
         }
         if let Some(intention) = request.intention().filter(|_| payment.signed.is_some()) {

@@ -171,6 +171,14 @@ impl Subscription {
         }
     }
 
+    /// The owner approves a price from its date on, and no sooner.
+    pub(crate) fn approved_at(&self, now: UnixTime) -> &Amount {
+        match &self.change {
+            Some(it) if it.is_approved && it.effective_from <= now => &it.price,
+            _ => &self.approved_price,
+        }
+    }
+
     /// An owner's silence cancels it too.
     pub(crate) fn ended(&self, now: UnixTime) -> Option<UnixTime> {
         let deadline = self.change.as_ref().and_then(|change| change.consent_by);
@@ -193,4 +201,6 @@ pub(crate) struct PriceChange {
     pub(crate) effective_from: UnixTime,
     /// Set while it awaits the owner.
     pub(crate) consent_by: Option<UnixTime>,
+    #[serde(default)]
+    pub(crate) is_approved: bool,
 }

@@ -86,7 +86,7 @@ impl<'de> Deserialize<'de> for UnixTime {
     }
 }
 
-fn encode(value: &impl Serialize) -> Vec<u8> {
+pub(super) fn encode(value: &impl Serialize) -> Vec<u8> {
     let mut bytes = vec![VERSION];
     // Writing to memory fails only for a key that is no string, and these types have none.
     let _ = serde_json::to_writer(&mut bytes, value);

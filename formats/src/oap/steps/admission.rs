@@ -42,6 +42,7 @@ impl Desk<'_> {
         let Registered { mandate, operated_here, .. } =
             self.book.standing_mandate(&request.mandate_id)?;
         mandate.expect_valid(self.now)?;
+        self.allow_agent(&self.book.root(&mandate.id)?.mandate)?;
         if request.agent != mandate.agent {
             let why = format!("the mandate is for {}, not {}", mandate.agent, request.agent);
             return Err(violation("agent_did", why));
@@ -58,6 +59,14 @@ impl Desk<'_> {
             cosigned: self.check_signatories(mandate, document, &request.price)?,
             billing: self.billing(request)?,
         })
+    }
+
+    /// Whether the policy lets the agent of a principal's mandate act here.
+    pub(super) fn allow_agent(self, root: &Mandate) -> Result<(), Refusal> {
+        match self.scene.settings.outside_agents && self.scene.is_operator(&root.wallet) {
+            true => Ok(()),
+            false => self.scene.expect_agent(&root.agent),
+        }
     }
 
     pub(super) fn allow_payee(self, mandate: &Mandate, payee: &Did) -> Result<(), Refusal> {
@@ -119,6 +128,11 @@ impl Desk<'_> {
         };
         if !request.is_signed() {
             return Ok(false);
+        }
+        // They sign a mandate's id, and the caller can give one id to many sub-mandates.
+        if mandate.parent.is_some() {
+            let why = "a request with signatures must be under the principal's own mandate";
+            return Err(violation("multi_sig", why));
         }
         let member = members.iter().find(|member| request.names_signer(member));
         let signer = member.unwrap_or(&mandate.principal);

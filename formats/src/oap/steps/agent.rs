@@ -82,6 +82,9 @@ impl Desk<'_> {
         if session.mandate_id != request.mandate_id {
             return unbound("mandate_id", "the session is under another mandate than the request");
         }
+        if session.mandate_hash.is_some_and(|hash| hash != registered.mandate.hash) {
+            return unbound("mandate_hash", "the session is under another mandate with this id");
+        }
         if session.instrument.as_ref().is_some_and(|selected| *selected != request.instrument) {
             return unbound("selected_instrument_id", "it is not the request's instrument");
         }
@@ -127,6 +130,17 @@ impl Desk<'_> {
         if session.expires_at > self.now.plus(longest + CLOCK_SKEW) {
             let why = format!("{} is more than {} h away", session.expires_at, longest / HOUR);
             return Err(violation("expires_at", why));
+        }
+        if let Some(auction) =
+            request.auction.as_ref().filter(|it| it.expires_at < session.expires_at)
+        {
+            let why =
+                format!("the session outlasts its request, which ends at {}", auction.expires_at);
+            return Err(violation("expires_at", why));
+        }
+        if let Some(Payment { session_id, .. }) = self.book.payment_with_key(request) {
+            let why = format!("the signed request with this key has paid for {session_id}");
+            return Err(refusal(Code::RequestIdReused, "idempotency_key", why));
         }
         self.book.expect_space_for_payment()?;
         let admitted = self.admit(document, request)?;

@@ -71,19 +71,25 @@ impl Desk<'_> {
             Some(_) if !parent.operated_here => Some(self.allowance(&mandate, parent_id)?),
             _ => None,
         };
-        let (subject, needs_approval) = match &allowance {
-            Some(Payment { request: Request { price, payee, .. }, .. }) => (
-                self.purchase(&mandate, price, payee),
-                parent.mandate.constraints.needs_confirmation(price)?,
-            ),
-            None => (self.grant(&mandate), false),
+        let (subject, also, needs_approval) = match &allowance {
+            Some(Payment { request: Request { price, .. }, .. }) => {
+                let (first, others) = listed_payees(&mandate)?;
+                let others = others.iter().map(|payee| self.purchase(&mandate, price, payee));
+                (
+                    self.purchase(&mandate, price, first),
+                    others.chain([self.grant(&mandate)]).collect(),
+                    parent.mandate.constraints.needs_confirmation(price)?,
+                )
+            }
+            None => (self.grant(&mandate), Vec::new(), false),
         };
         let wording = wording::mandate(&mandate, "Pass on authority to a payment tool");
         let plan = Plan::new(wording, move |pen| {
             (pen.change.mandate, pen.change.payment) = (record, allowance);
             pen.cosign((Party::Agent, &agent), body, None)
         });
-        Ok(Plan { subject, needs_approval, details: json!({"mandateHash": mandate.hash}), ..plan })
+        let details = json!({"mandateHash": mandate.hash});
+        Ok(Plan { subject, also, needs_approval, details, ..plan })
     }
 
     /// It needs no approval: it only takes authority away, and must be quick.
@@ -139,10 +145,7 @@ impl Desk<'_> {
             let why = "the principal's key must be neither the agent's nor the operator's";
             return Err(refusal(Code::CredentialInvalid, "principal_did", why));
         }
-        match scene.settings.outside_agents && scene.is_operator(&mandate.wallet) {
-            true => Ok(()),
-            false => scene.expect_agent(&mandate.agent),
-        }
+        self.allow_agent(mandate)
     }
 
     fn check_custody(self, mandate: &Mandate) -> Result<(), Refusal> {
@@ -170,6 +173,7 @@ impl Desk<'_> {
     ) -> Result<(), Refusal> {
         let parent = self.book.standing_mandate(parent)?;
         self.expect_to_operate(parent)?;
+        self.allow_agent(&self.book.root(&parent.mandate.id)?.mandate)?;
         document.verify(&parent.mandate.agent, self.scene.key_of(&parent.mandate.agent)?)?;
         child.expect_within(&parent.mandate)
     }
@@ -193,7 +197,7 @@ impl Desk<'_> {
                 if self.scene.is_operator(&mandate.wallet) {
                     self.scene.key_of(&mandate.agent)?;
                 }
-                self.book.expect_space_for_mandate().map(|()| None)
+                self.book.expect_space_for_mandate(mandate).map(|()| None)
             }
         }
     }
@@ -245,6 +249,16 @@ impl Desk<'_> {
             ..blank_payment(request, child.hash, self.now)
         })
     }
+}
+
+/// The policy never sees a tool's payments at another operator, so it judges each payee beforehand.
+fn listed_payees(child: &Mandate) -> Result<(&Did, &[Did]), Refusal> {
+    let payees = child.constraints.payees.as_deref().unwrap_or_default();
+    payees.iter().try_for_each(Did::expect_plain_spelling)?;
+    payees.split_first().ok_or_else(|| {
+        let why = "at another operator, a sub-mandate must list its payees";
+        violation("allowed_counterparty_dids", why)
+    })
 }
 
 /// §3.15.1: what has gone to the rail is beyond recall from here.

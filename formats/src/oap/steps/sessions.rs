@@ -10,7 +10,7 @@ use crate::oap::mandate::{CoolingOff, Mandate};
 use crate::oap::plan::Pen;
 use crate::oap::request::{LONG_VALIDITY, Request};
 use crate::oap::session::{Execution, SESSION_URN};
-use crate::oap::{DAY, Did, Party, Plan, refusal, violation, wording};
+use crate::oap::{DAY, Did, Hash, Party, Plan, refusal, violation, wording};
 use crate::{Code, Refusal, UnixTime};
 
 const SESSION_SECONDS: u64 = 15 * 60;
@@ -98,14 +98,16 @@ impl Desk<'_> {
             "status": payment.state(),
             "repeat": is_repeat,
             "mandate_id": request.mandate_id,
+            "mandate_hash": registered.mandate.hash,
             "principal_did": registered.mandate.principal,
             "counterparty_did": request.payee,
             "instrument_id": request.instrument,
             "amount": due.to_json(),
         });
+        let issuer = self.issuer(&registered.mandate);
         Ok(Plan::new(wording::payment(&request, None), move |pen| {
             pen.change.payment = Some(payment).filter(|_| !is_repeat);
-            Ok(instruction)
+            issuer.signed(instruction, pen)
         }))
     }
 
@@ -168,7 +170,8 @@ impl Desk<'_> {
     }
 
     fn issuer(self, mandate: &Mandate) -> Issuer {
-        Issuer { did: mandate.wallet.clone(), url: self.scene.operator.url.clone() }
+        let url = self.scene.operator.url.clone();
+        Issuer { did: mandate.wallet.clone(), url, mandate_hash: mandate.hash }
     }
 }
 
@@ -176,6 +179,8 @@ impl Desk<'_> {
 struct Issuer {
     did: Did,
     url: String,
+    /// One key signs for all of a tenant's wallets, and two of those can have one mandate id.
+    mandate_hash: Hash,
 }
 
 impl Issuer {
@@ -196,9 +201,14 @@ impl Issuer {
             "expires_at": payment.expires_at.to_string(),
             "session_type": payment.request.auction.as_ref().map(|_| LONG_VALIDITY),
             "selected_instrument_id": payment.request.instrument,
+            "mandate_hash": self.mandate_hash,
             "request_hash": payment.request_hash,
         });
         let body = extended(extended(json!({"session_id": payment.session_id}), progress), terms);
+        self.signed(body, pen)
+    }
+
+    fn signed(&self, body: Value, pen: &Pen<'_>) -> Result<Value, Refusal> {
         let signature = pen.sign(Party::Operator, &self.did, &body)?;
         Ok(extended(body, json!({"signature": signature})))
     }

@@ -5,10 +5,11 @@ use serde_json::{Value, json};
 use super::Desk;
 use crate::happ::Wording;
 use crate::oap::agreement::{Agreement, Notice, PRESET};
-use crate::oap::book::{PriceChange, Subscription};
+use crate::oap::book::{PriceChange, Registered, Subscription};
 use crate::oap::document::{Document, present};
+use crate::oap::mandate::{Mandate, MultiSig};
 use crate::oap::request::Request;
-use crate::oap::{DAY, Hash, Party, Plan, refusal, violation, wording};
+use crate::oap::{DAY, Decimal, Hash, MONTH, Party, Plan, refusal, violation, wording};
 use crate::{Code, Refusal, UnixTime};
 
 const NOTICE_SECONDS: u64 = 30 * DAY;
@@ -51,10 +52,15 @@ impl Desk<'_> {
                     format!("the wallet has a different agreement with the id {}", agreement.id);
                 return Err(refusal(Code::AlreadyExists, "subscription_id", why));
             }
-            None => self.book.expect_space_for_subscription()?,
+            None => {
+                self.book.expect_space_for_subscription()?;
+                self.expect_room_to_commit(&mandate, agreement)?;
+            }
         }
-        let needs_approval =
-            earlier.is_none() && mandate.constraints.needs_confirmation(&agreement.price)?;
+        let (is_new, ceiling) = (earlier.is_none(), agreement.ceiling(&agreement.price));
+        let needs_approval = is_new && mandate.constraints.needs_confirmation(&ceiling)?;
+        let also =
+            Vec::from_iter(is_new.then(|| self.purchase(&mandate, &agreement.price, provider)));
         let (earlier, body) = (earlier.map(|it| it.receipt.clone()), document.body.clone());
         let (wording, agreement) = (wording::subscription(agreement), agreement.clone());
         let plan = Plan::new(wording, move |pen| {
@@ -77,7 +83,7 @@ impl Desk<'_> {
             }
             Ok(signed)
         });
-        Ok(Plan { needs_approval, ..plan })
+        Ok(Plan { also, needs_approval, ..plan })
     }
 
     /// A challenge leaves no state, so the notice is recorded first and the 14 days run from here.
@@ -103,17 +109,19 @@ impl Desk<'_> {
                 format!("a rise needs 30 days' notice; this starts at {}", notice.effective_from);
             return Err(violation("effective_from", why));
         }
-        let threshold = known.agreement.consent_threshold.as_ref().map(|it| it.value);
-        let asks_from = known.approved_price.value.plus(threshold.unwrap_or_default());
+        let approved_price = known.approved_at(self.now).clone();
+        let is_agreed = known.agreement.consent_threshold.is_some()
+            && notice.new.value < known.agreement.ceiling(&approved_price).value;
         let running = known.change.as_ref().and_then(|change| change.consent_by);
         let change = PriceChange {
             notice: hash,
             price: notice.new.clone(),
             effective_from: notice.effective_from,
-            consent_by: (is_rise && notice.new.value >= asks_from)
+            is_approved: false,
+            consent_by: (is_rise && !is_agreed)
                 .then(|| running.unwrap_or(self.now.plus(CONSENT_SECONDS))),
         };
-        let changed = Subscription { price, change: Some(change), ..known.clone() };
+        let changed = Subscription { price, approved_price, change: Some(change), ..known.clone() };
         Ok(self.update(wording, known, Some(changed)))
     }
 
@@ -135,8 +143,7 @@ impl Desk<'_> {
         let wording = Wording { title: "Accept a higher price".into(), summary, risk_notice: None };
         let details = json!({"noticeHash": change.notice});
         let changed = Subscription {
-            approved_price: change.price.clone(),
-            change: Some(PriceChange { consent_by: None, ..change }),
+            change: Some(PriceChange { consent_by: None, is_approved: true, ..change }),
             ..known.clone()
         };
         Ok(Plan { needs_approval: true, details, ..self.update(wording, known, Some(changed)) })
@@ -187,6 +194,41 @@ impl Desk<'_> {
             return Err(refusal(Code::LimitExceeded, "billing_interval", why));
         }
         Ok(Some((known.clone(), period)))
+    }
+
+    /// The agent commits its principal to no more than it could pay by itself.
+    fn expect_room_to_commit(self, mandate: &Mandate, new: &Agreement) -> Result<(), Refusal> {
+        if let Some(MultiSig { applies_from, .. }) = &mandate.multi_sig
+            && new.ceiling(&new.price).compare(applies_from, "threshold_applies_above")?.is_ge()
+        {
+            let why = format!(
+                "the price and its consent threshold must add up to less than {applies_from}"
+            );
+            return Err(violation("multi_sig", why));
+        }
+        for Registered { mandate, .. } in self.book.lineage(&mandate.id) {
+            // The provider may not have heard of a cancellation, so that makes no room at once.
+            let counts = |it: &&Subscription| {
+                it.ended(self.now).is_none_or(|end| self.now < end.plus(MONTH))
+                    && self
+                        .book
+                        .lineage(&it.agreement.mandate_id)
+                        .any(|own| own.mandate.id == mandate.id)
+            };
+            let others = self.book.subscriptions.values().filter(counts);
+            let costs = others.map(|it| it.agreement.monthly_cost(it.approved_at(self.now)));
+            let total =
+                new.price.with_value(costs.fold(new.monthly_cost(&new.price), Decimal::plus));
+            let limit = &mandate.constraints.monthly;
+            if total.compare(limit, "max_monthly_spend")?.is_gt() {
+                let why = format!(
+                    "max_monthly_spend is {limit}, and with their consent thresholds the \
+                     subscriptions could cost {total} in 31 days"
+                );
+                return Err(refusal(Code::LimitExceeded, "mandate_limit_exceeded_monthly", why));
+            }
+        }
+        Ok(())
     }
 
     /// Answers with the subscription as it will be.

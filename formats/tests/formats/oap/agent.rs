@@ -149,7 +149,21 @@ fn a_session_of_our_operator_for_another_wallet_is_not_executed() {
     refused(world.execute(&other.authorize(&request).unwrap(), &request), "session_id");
 }
 
-fn session_for(world: &World, request: &Value) -> Value {
+#[test]
+fn a_long_validity_session_ends_no_later_than_the_owner_was_told() {
+    let mut world = World::at_the_bank();
+    let mut request = without(world.request("1"), "amount");
+    request["session_type"] = json!("parametric_long_validity");
+    request["parametric_amount"] = json!({"max_amount": euros("9"), "strategy": "bid_up_to_max"});
+    let mut bid = |seconds| {
+        let request = with(&request, "/expires_at", START.plus(seconds).to_string());
+        world.run(Step::execute(&bytes(&session_for(&world, &request)), &bytes(&request), "9", ""))
+    };
+    refused(bid(HOUR - 1), "expires_at");
+    bid(HOUR).unwrap();
+}
+
+pub(super) fn session_for(world: &World, request: &Value) -> Value {
     let session = json!({
         "session_id": format!("urn:oap:session:{}", Hash::of(request).unwrap()),
         "status": "authorized",

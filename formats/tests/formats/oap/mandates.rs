@@ -221,9 +221,17 @@ fn a_tool_spends_against_both_mandates_and_joins_the_agents_chain() {
 #[test]
 fn at_another_operator_a_tools_whole_allowance_counts_at_once() {
     let mut world = World::at_the_bank();
-    let daily = ("/constraints", json!({"max_daily_spend": limit("600")}));
+    let terms = json!({"max_daily_spend": limit("600"), "allowed_counterparty_dids": [HOTEL]});
+    let daily = ("/constraints", terms);
     refused(delegate(&mut world, std::slice::from_ref(&daily)), "validity");
     let short = [daily, ("/validity", json!({"not_after": START.plus(HOUR).to_string()}))];
+    for (payees, rule) in [
+        (Value::Null, "allowed_counterparty_dids"),
+        (json!([HOTEL, "did:web:Casino.example"]), "counterparty_did"),
+    ] {
+        let edits = [&short[..], &[("/constraints/allowed_counterparty_dids", payees)]].concat();
+        refused(delegate(&mut world, &edits), rule);
+    }
     assert_eq!(delegate(&mut world, &short).unwrap(), delegate(&mut world, &short).unwrap());
     let other = [&short[..], &[("/mandate_id", json!("urn:oap:mandate:3"))]].concat();
     assert!(refused(delegate(&mut world, &other), "mandate_limit_exceeded_daily").contains("1200"));
@@ -247,23 +255,48 @@ fn an_outside_agent_pays_and_delegates_only_where_the_policy_allows() {
     refused(register(&Person::named("bank"), child.clone()), "signature");
     let wider = with(&child, "/constraints/max_daily_spend", limit("1001"));
     refused(register(&agent, wider), "max_daily_spend");
-    register(&agent, child).unwrap();
+    register(&agent, child.clone()).unwrap();
     assert!(!world.asked_owner);
+
+    world.settings.outside_agents = false;
+    let again = with(&request, "/idempotency_key", "again");
+    let by_tool = [("/mandate_id", json!(CHILD)), ("/agent_did", json!(world.bank.did()))];
+    refused(world.authorize(&again), "agent_did");
+    refused(world.authorize(&edited(again, &by_tool)), "agent_did");
+    refused(
+        world.run(Step::register(&bytes(&agent.sign("signatures", child)), false)),
+        "agent_did",
+    );
 }
 
 #[test]
 fn the_book_is_bounded_and_empties_in_time() {
     let mut world = World::new(&[]);
-    let id = |number| [("/mandate_id", json!(format!("urn:oap:mandate:tool-{number}")))];
-    delegate(&mut world, &id(0)).unwrap();
     let change = String::from_utf8(world.changes.pop().unwrap()).unwrap();
-    for number in 1..999 {
-        let change = change.replace("tool-0", &format!("tool-{number}"));
+    for number in 2..=1000 {
+        let change = change.replace(MANDATE, &format!("urn:oap:mandate:{number}"));
         world.book.apply(kcs_formats::oap::Change::load(change.as_bytes()).unwrap(), world.now);
     }
-    refused(delegate(&mut world, &id(999)), "oap_mandates");
+    let another = with(&world.mandate(), "/mandate_id", "urn:oap:mandate:0");
+    refused(world.register(another), "oap_mandates");
     world.wait((400 + 63) * DAY);
     assert!(world.book.save().len() < 200);
+}
+
+#[test]
+fn sub_mandates_fill_only_their_own_quota_and_an_erasure_frees_it() {
+    let mut world = World::new(&[]);
+    let long: Vec<_> = (0..100).map(|n| format!("did:web:{n:0240}")).collect();
+    let lists = json!({"allowed_counterparty_dids": long, "blocked_counterparty_dids": long});
+    let mut add = |number| {
+        let id = json!(format!("urn:oap:mandate:tool-{number}"));
+        delegate(&mut world, &[("/mandate_id", id), ("/constraints", lists.clone())])
+    };
+    (0..21).for_each(|number| drop(add(number).unwrap()));
+    refused(add(21), "oap_sub_mandate_bytes");
+    world.register(with(&world.mandate(), "/mandate_id", "urn:oap:mandate:2")).unwrap();
+    world.book.close();
+    assert!(world.book.save().len() < 400);
 }
 
 fn delegate(world: &mut World, edits: &[(&str, Value)]) -> Result<Value, kcs_formats::Refusal> {

@@ -17,6 +17,40 @@ fn a_session_is_signed_and_carries_its_requests_hash() {
 }
 
 #[test]
+fn a_session_under_a_namesake_in_another_wallet_cannot_pass_for_ours() {
+    let (mut world, mut other) = (World::new(&[]), World::empty());
+    other.principal = Person::named("someone else");
+    other.register(other.mandate()).unwrap();
+    let request = world.request("1");
+    let [ours, theirs] = [&mut world, &mut other].map(|it| it.authorize(&request).unwrap());
+    assert_eq!(ours["mandate_hash"], Hash::of(&world.mandate()).unwrap().to_string());
+    refused(world.execute(&theirs, &request), "mandate_hash");
+
+    let execution = other.execute(&theirs, &request).unwrap();
+    let instruction = other.accept(&execution).unwrap();
+    assert_eq!(instruction["principal_did"], other.principal.did());
+    assert!(world.operator.has_signed("signature", &instruction));
+}
+
+#[test]
+fn a_payee_has_one_spelling() {
+    let mut world = World::new(&[]);
+    let mut pay = |id| {
+        let request = with(&world.request("1"), "/counterparty_did", format!("did:web:{id}"));
+        world.authorize(&request)
+    };
+    let hosts = ["A.example", "%61.example", "a.example.", "a..example"];
+    let ports = ["a%3A443", "a%3A0443", "a%3a8443", "a%3A"];
+    let paths = ["a::shop", "a:%73hop", "a:..:shop", "a:.well-known"];
+    for id in [hosts, ports, paths].concat() {
+        refused(pay(id), "counterparty_did");
+    }
+    for id in ["a-1.example", "a.example%3A8443", "a.example:Shop:7"] {
+        pay(id).unwrap();
+    }
+}
+
+#[test]
 fn amounts_are_exact_decimals() {
     let mut world = World::new(&[("/constraints/max_daily_spend", limit("0.3"))]);
     let request = world.request("1");

@@ -3,7 +3,9 @@
 use kcs_formats::oap::Step;
 use serde_json::{Value, json};
 
+use super::agent::session_for;
 use super::frost::Group;
+use super::subscriptions::agreement;
 use super::world::*;
 
 #[test]
@@ -35,14 +37,38 @@ fn below_it_a_signature_is_optional_and_must_be_a_signatorys() {
 }
 
 #[test]
-fn a_sub_mandate_keeps_the_signatories() {
-    let (mut world, _) = registered();
+fn a_tool_pays_only_below_the_signatories_threshold() {
+    let (mut world, group) = registered();
     let (id, tool) = ("urn:oap:mandate:tool", Person::named("tool").did());
     let draft = json!({"mandate_id": id, "parent_mandate_id": MANDATE, "agent_did": tool});
     world.run(Step::delegate(&bytes(&draft))).unwrap();
     let request =
         edited(world.request("100"), &[("/mandate_id", json!(id)), ("/agent_did", json!(tool))]);
     refused(world.authorize(&request), "multi_sig");
+    refused(world.authorize(&group.sign([0, 1], request.clone())), "multi_sig");
+    world.authorize(&with(&request, "/amount", euros("99"))).unwrap();
+}
+
+#[test]
+fn one_signed_request_pays_once_at_another_operator() {
+    let (mut world, group) = (World::empty(), Group::new());
+    let mandate = with(&mandate(&world, &group), "/wallet_did", world.bank.did());
+    world.run(Step::register(&bytes(&group.sign([0, 1], mandate)), false)).unwrap();
+    let request = group.sign([0, 1], without(world.request("100"), "intent_ref"));
+    world.execute(&session_for(&world, &request), &request).unwrap();
+    world.wait(300 * DAY);
+    let second = with(&session_for(&world, &request), "/session_id", "urn:oap:session:2");
+    refused(world.execute(&world.bank.sign("signature", second), &request), "idempotency_key");
+}
+
+#[test]
+fn the_agent_signs_no_subscription_that_could_reach_their_threshold() {
+    let (mut world, group) = registered();
+    let terms = with(&agreement(&world), "/principal_did", group.did());
+    let mut subscribe =
+        |price| world.run(Step::subscribe(&bytes(&with(&terms, "/billing_amount", euros(price)))));
+    refused(subscribe("95.00"), "multi_sig");
+    subscribe("94.99").unwrap();
 }
 
 #[test]

@@ -132,6 +132,56 @@ fn fourteen_days_of_silence_cancel_it_whatever_notices_follow() {
     refused(bill(&mut world, "29"), "subscription_cancelled");
 }
 
+#[test]
+fn subscriptions_together_fit_the_monthly_limit_whatever_is_cancelled_or_delegated() {
+    const RULE: &str = "mandate_limit_exceeded_monthly";
+    let mut world = subscribed(&[("/billing_interval", json!("daily"))]);
+    let second = with(&agreement(&world), "/subscription_id", "urn:oap:subscription:2");
+    let daily = with(&second, "/billing_interval", "daily");
+    let subscribe = |world: &mut World, terms: &Value| world.run(Step::subscribe(&bytes(terms)));
+    assert!(refused(subscribe(&mut world, &daily), RULE).contains("EUR 2108.00"));
+    let unbounded = with(&second, "/price_change_consent_threshold", euros("1000000.00"));
+    refused(subscribe(&mut world, &unbounded), RULE);
+
+    let child = "urn:oap:mandate:own";
+    let draft =
+        json!({"mandate_id": child, "parent_mandate_id": MANDATE, "agent_did": world.agent.did()});
+    world.run(Step::delegate(&bytes(&draft))).unwrap();
+    refused(subscribe(&mut world, &with(&daily, "/mandate_id", child)), RULE);
+    world.run(Ok(Step::cancel(ID.into()))).unwrap();
+    refused(subscribe(&mut world, &daily), RULE);
+    world.wait(31 * DAY);
+    subscribe(&mut world, &daily).unwrap();
+}
+
+#[test]
+fn the_owner_is_asked_if_unasked_rises_could_reach_the_confirmation_threshold() {
+    for (from, asks) in [("34", true), ("34.01", false)] {
+        let mut world = World::new(&[("/constraints/require_confirmation_above", limit(from))]);
+        world.run(Step::subscribe(&bytes(&agreement(&world)))).unwrap();
+        assert_eq!(world.asked_owner, asks);
+    }
+}
+
+#[test]
+fn with_no_threshold_even_a_rise_after_a_cut_needs_the_owner() {
+    let mut world = World::new(&[]);
+    let terms = without(agreement(&world), "price_change_consent_threshold");
+    world.run(Step::subscribe(&bytes(&terms))).unwrap();
+    notify(&mut world, "29", "10", 0).unwrap();
+    let risen = notify(&mut world, "10", "28", 30 * DAY).unwrap();
+    assert_eq!(risen["status"], "pending_principal_confirmation");
+}
+
+#[test]
+fn consent_to_a_later_price_does_not_cover_an_earlier_rise() {
+    let mut world = subscribed(&[]);
+    notify(&mut world, "29", "100", 700 * DAY).unwrap();
+    world.run(Ok(Step::consent(ID.into()))).unwrap();
+    let sooner = notify(&mut world, "29", "99.99", 30 * DAY).unwrap();
+    assert_eq!(sooner["status"], "pending_principal_confirmation");
+}
+
 fn subscribed(edits: &[(&str, Value)]) -> World {
     let mut world = World::new(&[]);
     world.run(Step::subscribe(&bytes(&edited(agreement(&world), edits)))).unwrap();

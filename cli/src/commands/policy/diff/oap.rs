@@ -8,6 +8,7 @@ use super::terms::{Kind, Section};
 pub(super) fn describe(settings: &Settings, terms: &mut Section<'_>) {
     let Settings {
         version: _,
+        is_enabled,
         custodial_principal,
         outside_agents,
         require_request_hash,
@@ -18,6 +19,9 @@ pub(super) fn describe(settings: &Settings, terms: &mut Section<'_>) {
         regulatory_regime,
         related_dids,
     } = settings;
+    if *is_enabled {
+        terms.grant("OAP payments".to_owned());
+    }
     if *custodial_principal {
         terms.grant("OAP mandates signed with a custodial principal key".to_owned());
     }
