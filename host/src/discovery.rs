@@ -38,9 +38,7 @@ impl Discovery {
             .route("/oap/{key}/did.json", get(agent_by_host_name))
             .route("/tenants/{tenant}/{*document}", get(by_tenant_id))
             .with_state(Arc::new(self));
-        if let Err(cause) = axum::serve(listener, routes).await {
-            tracing::error!(%cause, "the HTTP server stopped");
-        }
+        crate::http::serve(listener, routes).await;
     }
 
     /// Answers for the tenant that `choose` finds.

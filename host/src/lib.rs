@@ -6,6 +6,7 @@ pub mod egress;
 
 mod discovery;
 mod disk;
+mod http;
 mod link;
 mod metrics;
 mod relay;

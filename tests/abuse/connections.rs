@@ -18,10 +18,15 @@ async fn ten_thousand_idle_or_slow_connections_keep_nobody_out() {
     let target = Target::start();
     let mut earlier = target.deaf_wire(&target.caller);
     let start_of_a_tls_record = b"\x16\x03\x01\x3f\xff\x01";
-    let _crowd = crowd(&target.address, count, start_of_a_tls_record);
-    target.assert_unharmed().await;
-    earlier.ping().unwrap();
-    assert_eq!(http::get(&format!("{}/readyz", target.dev.http)).0, 200);
+    for (address, start) in [
+        (target.address.as_str(), &start_of_a_tls_record[..]),
+        (target.dev.http.trim_start_matches("http://"), b"GET /readyz HTTP/1.1\r\nHost"),
+    ] {
+        let _crowd = crowd(address, count, start);
+        target.assert_unharmed().await;
+        earlier.ping().unwrap();
+        assert_eq!(http::get(&format!("{}/readyz", target.dev.http)).0, 200);
+    }
 }
 
 /// Raises the limit on open files, which the service inherits.
