@@ -3,37 +3,41 @@
 //! Each folder is a `kcs dev` on the simulator, so its keys protect nothing. Never change one. When
 //! a stored format changes, add the next, made in the same way: a vault, a mandate for 100 cents
 //! with 60 spent, a rotation of the wrapping keys, then a backup and an audit export.
+//! From format 2 on, the entries are past their retention, so that only snapshots hold the state.
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use crate::freshness::postgres::Postgres;
 use crate::support::dev::Dev;
 
-const FOLDERS: [&str; 1] = ["format-1"];
-/// Shortly after the folders were made.
-const CLOCK: [&str; 2] = ["--clock", "1800000100"];
+/// Each with a time shortly after it was made.
+const FOLDERS: [(&str, &str); 2] = [("format-1", "1800000100"), ("format-2", "1800100200")];
+/// The same deployments after a move, with a dump of their database.
+const DATABASES: [(&str, &str); 1] = [("format-2-postgres", "1800100200")];
 
 #[test]
 fn a_store_keeps_its_keys_its_spending_and_its_audit_trail() {
-    for dev in FOLDERS.map(start) {
-        assert_eq!(dev.kcs("vault unlock --approve").get("key"), read(&dev, "vault.key"));
-        assert_eq!(
-            dev.kcs("jwks").exits(0),
-            read(&dev, "jwks.json").parse::<serde_json::Value>().unwrap()
-        );
-        dev.buy("mandate.jwt", 41).refused("LIMIT_EXCEEDED", "max_total_amount_minor");
-        dev.buy("mandate.jwt", 40).exits(0);
-        dev.kcs("audit verify audit.jsonl").exits(0);
+    FOLDERS.into_iter().for_each(|folder| assert_whole(&start(folder, &[])));
+}
+
+#[test]
+fn so_does_a_database() {
+    let Some(postgres) = Postgres::new() else { return };
+    for folder in DATABASES {
+        postgres.psql(&format!("\\i {}", source(folder.0).join("dump.sql").display()));
+        assert_whole(&start(folder, &["--store", &postgres.plaintext_url()]));
+        postgres.empty_database();
     }
 }
 
 #[test]
 fn a_backup_restores_with_an_operators_key() {
-    for dev in FOLDERS.map(start) {
+    for (dev, clock) in FOLDERS.map(|folder| (start(folder, &[]), folder.1)) {
         dev.kcs("policy show --out policy").exits(0);
         let mut blank = sharing(&dev, "state/machine");
-        blank.restart(&[&["--blank"][..], &CLOCK].concat()).unwrap();
+        blank.restart(&["--blank", "--clock", clock]).unwrap();
         let endpoint = blank.config().endpoint;
         let to = format!("--endpoint {endpoint} --backup backup");
         dev.kcs(&format!("operator propose restore {to} --policy policy --out order")).exits(0);
@@ -48,12 +52,26 @@ fn a_backup_restores_with_an_operators_key() {
     }
 }
 
-fn start(folder: &str) -> Dev {
+fn assert_whole(dev: &Dev) {
+    assert_eq!(dev.kcs("vault unlock --approve").get("key"), read(dev, "vault.key"));
+    assert_eq!(
+        dev.kcs("jwks").exits(0),
+        read(dev, "jwks.json").parse::<serde_json::Value>().unwrap()
+    );
+    dev.buy("mandate.jwt", 41).refused("LIMIT_EXCEEDED", "max_total_amount_minor");
+    dev.buy("mandate.jwt", 40).exits(0);
+    dev.kcs("audit verify audit.jsonl").exits(0);
+}
+
+fn start((folder, clock): (&str, &str), arguments: &[&str]) -> Dev {
     let mut dev = Dev::stopped();
-    let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/releases").join(folder);
-    copy(&source.join("."), &dev.path(""));
-    dev.restart(&CLOCK).unwrap();
+    copy(&source(folder).join("."), &dev.path(""));
+    dev.restart(&[&["--clock", clock], arguments].concat()).unwrap();
     dev
+}
+
+fn source(folder: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/releases").join(folder)
 }
 
 fn sharing(from: &Dev, name: &str) -> Dev {
