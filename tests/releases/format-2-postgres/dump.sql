@@ -1,3 +1,4 @@
+SET ROLE kcs;
 
 SET statement_timeout = 0;
 SET lock_timeout = 0;
