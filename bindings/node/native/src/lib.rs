@@ -1,0 +1,1 @@
+//! The Rust client as a Node-API module.
