@@ -52,6 +52,11 @@ impl Output {
         Self { text: lines.join("\n"), json }
     }
 
+    /// People get `text` as it is, so it must hold nothing from outside.
+    pub(crate) fn verbatim(json: Value, text: &str) -> Self {
+        Self { text: text.to_owned(), json }
+    }
+
     /// Only programs get the receipt.
     pub(crate) fn with_receipt(mut self, receipt: &Receipt) -> Self {
         let facts = receipt.facts();

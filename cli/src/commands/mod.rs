@@ -4,6 +4,7 @@ mod agent;
 mod agent_identity;
 mod attest;
 mod caller;
+mod completions;
 mod credential;
 mod deploy;
 mod factor;
@@ -99,6 +100,8 @@ pub(crate) enum Command {
     Sim(sim::Command),
     #[command(flatten)]
     Deploy(deploy::Command),
+    /// Print the script with which a shell completes these commands
+    Completions { shell: clap_complete::Shell },
     /// The enclave process of `kcs dev`
     #[command(hide = true)]
     DevEnclave(dev::EnclaveArguments),
@@ -132,6 +135,7 @@ impl Command {
             Self::Operator(command) => command.run(options).await,
             Self::Sim(command) => command.run(options).await,
             Self::Deploy(command) => command.run(options).await,
+            Self::Completions { shell } => completions::script(shell),
             Self::DevEnclave(arguments) => arguments.run().await,
         }
     }
