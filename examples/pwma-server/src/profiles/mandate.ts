@@ -1,0 +1,23 @@
+import { type Agent, expectOwnMandate } from "../agent.js";
+import type { Intent } from "../intent.js";
+import { canonical } from "../json.js";
+import type { Progress } from "../requests.js";
+import { jwtArtifact, type Result, result } from "../results.js";
+
+/** Issues a root mandate, or a child of one of the agent's own. */
+export async function issueMandate(
+  agent: Agent,
+  progress: Progress,
+  intent: Intent,
+  parent: string | undefined,
+): Promise<Result> {
+  if (parent !== undefined) expectOwnMandate(agent, parent);
+  const { value } = await progress.approved("mandate", () =>
+    agent.wallet.issueMandate({ intent: canonical(intent), parent }, { requestId: progress.id }),
+  );
+  // The site lists the mandate either way, so its failure must not cost the agent the token.
+  await agent.site?.showMandate(agent.wallet.id, value.token).catch((error: Error) => {
+    console.error(`The approval site did not take a mandate's names: ${error.message}`);
+  });
+  return result("pwma.mandate", [jwtArtifact("pwma.mandate", value.token)], [value.pwmaReceipt]);
+}
