@@ -2,7 +2,19 @@
 
 use kcs_proto::v1::{self, add_factor_request::Factor};
 
-use crate::{Call, Error, WalletCalls};
+use crate::{Call, Client, Error, WalletCalls};
+
+impl Client {
+    /// Checks that the service wrote a challenge that another caller got, and that it is still open.
+    pub async fn verify_challenge(
+        &self,
+        intent: &str,
+        ticket: &str,
+    ) -> Result<v1::VerifyChallengeResponse, Error> {
+        let request = v1::VerifyChallengeRequest { intent: intent.into(), ticket: ticket.into() };
+        self.unary("/kcs.v1.Custody/VerifyChallenge", request).await
+    }
+}
 
 /// An empty `person` means `owner`, the person for whom the wallet was made.
 impl WalletCalls {

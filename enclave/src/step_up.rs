@@ -3,9 +3,11 @@
 //! A challenge leaves no state behind. Its ticket is the intent itself, encrypted so that it opens
 //! only for the same wallet, request and policy.
 
+mod inquiry;
 mod passkey;
 mod quorum;
 
+pub(crate) use inquiry::verify_challenge;
 pub(crate) use passkey::at_stake;
 pub(crate) use quorum::{Demands, Quorum};
 
@@ -122,13 +124,10 @@ impl StepUp<'_> {
     }
 
     fn verify_one(&self, evidence: &Evidence, binding: &Digest) -> Result<UsedApproval, Refusal> {
-        let intent = base64url::decode(&evidence.ticket)
-            .and_then(|ticket| self.context.regime.tickets.open(binding, &ticket).ok())
-            .ok_or_else(|| {
-                let message =
-                    "the ticket is not from a challenge for this wallet, request and policy";
-                rejected("ticket", message)
-            })?;
+        let intent = open_ticket(&evidence.ticket, binding, self.context).ok_or_else(|| {
+            let message = "the ticket is not from a challenge for this wallet, request and policy";
+            rejected("ticket", message)
+        })?;
         let intent = Intent::parse(&intent)?;
         match &evidence.proof {
             Some(evidence::Proof::HappCredential(it)) => self.verify_happ(it, &intent),
@@ -187,6 +186,11 @@ impl StepUp<'_> {
         }
         parameters
     }
+}
+
+/// The text of the intent, if `binding` is the hash of its parameters.
+fn open_ticket(ticket: &str, binding: &Digest, context: &Context<'_>) -> Option<Vec<u8>> {
+    context.regime.tickets.open(binding, &base64url::decode(ticket)?).ok()
 }
 
 fn rejected(rule: &'static str, message: impl AsRef<str>) -> Refusal {

@@ -9,6 +9,7 @@ mod approvers;
 mod attestation;
 mod bad_input;
 mod callers;
+mod challenges;
 mod clock;
 mod command_line;
 mod delegation;

@@ -53,6 +53,7 @@ impl Wallet {
                 origin: passkey.origin.clone(),
                 backup_eligible: passkey.backup_eligible,
                 prf_wraps: wraps.collect(),
+                cose_key: passkey.cose_key.clone(),
             }),
         }
     }

@@ -25,6 +25,7 @@ use crate::operations::wallets::CreateWallet;
 use crate::operations::{active_mandates, reads};
 use crate::server::read;
 use crate::server::status::{Answer, answer};
+use crate::step_up::verify_challenge;
 
 macro_rules! methods {
     (
@@ -105,6 +106,7 @@ methods! {
         get_passkey_options(GetPasskeyOptionsRequest) -> GetPasskeyOptionsResponse =
             factors::get_passkey_options;
         list_factors(ListFactorsRequest) -> ListFactorsResponse = factors::list_factors;
+        verify_challenge(VerifyChallengeRequest) -> VerifyChallengeResponse = verify_challenge;
         list_mandates(ListMandatesRequest) -> ListMandatesResponse = active_mandates::list_mandates;
         get_wallet(GetWalletRequest) -> GetWalletResponse = reads::get_wallet;
         list_wallets(ListWalletsRequest) -> ListWalletsResponse = reads::list_wallets;

@@ -1,0 +1,59 @@
+//! Vouching for a challenge to the page that is to show it.
+//!
+//! The page gets the challenge from a wallet server, which could have written any words into it.
+
+use kcs_formats::happ::Intent;
+use kcs_formats::json;
+use kcs_formats::{Code, Refusal};
+use kcs_proto::v1::{VerifyChallengeRequest, VerifyChallengeResponse};
+
+use super::{open_ticket, rejected};
+use crate::road::Context;
+use crate::state::WalletId;
+
+pub(crate) async fn verify_challenge(
+    request: VerifyChallengeRequest,
+    context: Context<'_>,
+) -> Result<VerifyChallengeResponse, Refusal> {
+    let intent = Intent::parse(request.intent.as_bytes())?;
+    let wallet = authenticate(&intent, &request, &context).ok_or_else(|| {
+        let message = "the intent and the ticket are not a challenge for this tenant under the \
+                       policy in force; pass both on unchanged, or get a new challenge";
+        rejected("ticket", message)
+    })?;
+    if context.now > intent.expires_at() {
+        let message = format!("the intent expired at {}", intent.expires_at());
+        return Err(rejected("intent_expired", message));
+    } else if is_used(&intent, wallet, &context).await? {
+        return Err(rejected("replay", "this challenge has been answered; each works once"));
+    }
+    Ok(VerifyChallengeResponse { wallet_id: wallet.to_string(), expires_at: intent.expires_at().0 })
+}
+
+/// The wallet that `intent` names, if the ticket holds its very bytes. Nothing of the ticket is
+/// given out, so a caller learns only what it knew.
+fn authenticate(
+    intent: &Intent,
+    request: &VerifyChallengeRequest,
+    context: &Context<'_>,
+) -> Option<WalletId> {
+    let Context { regime, tenant, .. } = context;
+    let parameters = intent.to_json().pointer("/action/parameters")?;
+    let written = open_ticket(&request.ticket, &json::hash(parameters).ok()?, context)?;
+    let is_current = *parameters.get("epoch")? == regime.government.epoch.number
+        && *parameters.get("policyHash")? == regime.policy.hash().to_string();
+    let is_ours = written == request.intent.as_bytes() && intent.audience_id() == tenant.issuer;
+    WalletId::parse(parameters.get("wallet")?.as_str()?).ok().filter(|_| is_ours && is_current)
+}
+
+async fn is_used(intent: &Intent, id: WalletId, context: &Context<'_>) -> Result<bool, Refusal> {
+    let used = context.enclave.ledger.read_wallet(&context.tenant.id, id, |wallet| {
+        wallet.has_used_approval(&intent.single_use_id())
+    });
+    match used {
+        Ok(used) => Ok(used.recorded().await?.release()),
+        // The challenge may be for making the wallet.
+        Err(refusal) if refusal.code() == Code::NotFound => Ok(false),
+        Err(refusal) => Err(refusal),
+    }
+}
