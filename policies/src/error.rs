@@ -50,6 +50,10 @@ fn general_hint(path: &str) -> &'static str {
             "it needs revision, threshold, [[operators]] that each have their own name and key, \
              and [attestation] with measurements; see docs/policy.md"
         }
+        Some(("ledger", "toml")) => "every key is optional; docs/storage.md lists them",
+        Some((name, "toml")) if name.starts_with("oap/") => {
+            "it needs only `version = 1`; docs/oap.md lists the rest"
+        }
         Some((_, "toml")) => {
             "a tenant needs name, issuer and caller_ca, which like revoked_keys go above the \
              first [table]; docs/policy.md lists the rest"

@@ -32,6 +32,16 @@ fn check_gives_the_file_the_line_and_a_hint_for_every_kind_of_file() {
 }
 
 #[test]
+fn a_hint_leads_to_the_page_about_that_kind_of_file() {
+    for (file, page) in [("ledger", "storage"), ("oap/acme", "oap"), ("tenants/acme", "policy")] {
+        let dev = offline();
+        dev.write(&format!("policy/{file}.toml"), "no value");
+        let message = dev.kcs("policy check policy").refused("MALFORMED", "policy");
+        assert!(message.contains(&format!("docs/{page}.md")), "{message}");
+    }
+}
+
+#[test]
 fn check_says_when_a_bundle_cannot_be_put_in_force() {
     let dev = offline();
     assert_eq!(dev.kcs("policy check policy").exits(0)["warnings"], json!([]));

@@ -42,7 +42,7 @@ pub enum Decision {
 
 #[derive(Debug)]
 pub(crate) struct Rules {
-    schema: Schema,
+    schema: &'static Schema,
     authorizer: Authorizer,
     /// Cedar tries every rule that it is given, so each operation has only those that cover it.
     by_operation: HashMap<Operation, PolicySet>,
@@ -56,7 +56,7 @@ impl Rules {
         let schema = Schema::built_in()?;
         let mut by_operation = HashMap::<_, PolicySet>::new();
         let mut step_ups = HashMap::new();
-        for Rule { policy, step_up, place } in load::read_all(reader, &schema)? {
+        for Rule { policy, step_up, place } in load::read_all(reader, schema)? {
             step_ups.extend(step_up.map(|demand| (policy.id().clone(), demand)));
             for &operation in Operation::ALL {
                 if schema.covers(&policy, operation) {

@@ -1,6 +1,7 @@
 //! The built-in schema, and what is worked out from it once so that no request has to.
 
 use std::collections::BTreeSet;
+use std::sync::LazyLock;
 
 use cedar_policy::{
     ActionConstraint, Context, Entities, EntityId, EntityTypeName, EntityUid, Policy,
@@ -21,9 +22,12 @@ pub(super) struct Schema {
 }
 
 impl Schema {
-    pub(super) fn built_in() -> Result<Self, Error> {
-        Self::parse(include_str!("../../schema.cedarschema"))
-            .map_err(|error| Error::new("schema.cedarschema", None, error))
+    pub(super) fn built_in() -> Result<&'static Self, Error> {
+        static PARSED: LazyLock<Result<Schema, Error>> = LazyLock::new(|| {
+            Schema::parse(include_str!("../../schema.cedarschema"))
+                .map_err(|error| Error::new("schema.cedarschema", None, error))
+        });
+        PARSED.as_ref().map_err(Error::clone)
     }
 
     fn parse(text: &str) -> Result<Self, Box<dyn std::error::Error>> {
