@@ -89,7 +89,9 @@ pub(crate) fn policy_files(folder: &Path) -> Result<Files, Failure> {
     let (mut files, mut size) = (Files::new(), 0);
     let mut folders = vec![(folder.to_owned(), String::new())];
     while let Some((folder, prefix)) = folders.pop() {
-        let unreadable = |cause| Failure::file(&folder, cause);
+        let unreadable = |cause| {
+            Failure::file(&folder, cause).advise("a bundle is a readable folder with a policy.toml")
+        };
         for entry in fs::read_dir(&folder).map_err(unreadable)? {
             let entry = entry.map_err(unreadable)?;
             let (path, name) = (entry.path(), entry.file_name().to_string_lossy().into_owned());

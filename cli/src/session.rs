@@ -49,8 +49,10 @@ impl Options {
     pub(crate) fn config(&self) -> Result<Config, Failure> {
         match &self.config {
             Some(path) => {
-                let text =
-                    input::text(path).map_err(|cause| Failure::Usage(cause.message().into()))?;
+                let advice = "point --config or KCS_CONFIG at a client.toml from \
+                              `kcs caller issue` or `kcs dev`";
+                let text = input::text(path)
+                    .map_err(|cause| Failure::Usage(cause.message().into()).advise(advice))?;
                 let config = Config::parse(text.as_bytes(), path.parent().unwrap_or(Path::new("")));
                 config.map_err(|cause| Failure::file(path, cause))
             }

@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::io::Write;
-use std::process::Stdio;
+use std::process::{Command, Stdio};
 
 use kcs_formats::base64url;
 use serde_json::json;
@@ -134,5 +134,48 @@ fn a_mistake_in_the_config_is_named() {
         dev.write("bad.toml", good.replace(from, to));
         let error = dev.kcs("jwks --config bad.toml").exits(2);
         assert!(error["error"]["message"].as_str().unwrap().contains(cause), "{error}");
+    }
+}
+
+#[test]
+fn a_missing_config_or_bundle_is_named_with_the_next_step() {
+    let dev = Dev::stopped();
+    for (line, next_step) in [
+        ("jwks --config absent", "`kcs caller issue` or `kcs dev`"),
+        ("host --config absent", "deploy/examples"),
+        ("policy check absent", "folder with a policy.toml"),
+    ] {
+        let error = dev.kcs(line).exits(2);
+        let message = error["error"]["message"].as_str().unwrap();
+        assert!(message.starts_with("absent: ") && message.contains(next_step), "{message}");
+    }
+}
+
+#[test]
+fn the_version_is_that_of_the_package() {
+    let printed = Dev::stopped().command().arg("--version").output().unwrap().stdout;
+    assert_eq!(printed, concat!("kcs ", env!("CARGO_PKG_VERSION"), "\n").as_bytes());
+}
+
+#[test]
+fn bash_completes_commands_and_options_but_nothing_hidden() {
+    let dev = Dev::stopped();
+    dev.write("kcs.bash", dev.command().args(["completions", "bash"]).output().unwrap().stdout);
+    let press_tab = r#". ./kcs.bash; COMP_WORDS=(kcs "$@") COMP_CWORD=$#
+        _kcs kcs "${COMP_WORDS[$#]}" "${COMP_WORDS[$# - 1]}"; printf %s "${COMPREPLY[*]}""#;
+    for (typed, offered) in [
+        ("de", "demo dev"),
+        ("--vers", "--version"),
+        ("vault unl", "unlock"),
+        ("vault add-passkey --new", "--new-prf"),
+        ("mandate issue --appr", "--approve"),
+        ("dev --platform s", "sim snp"),
+    ] {
+        let mut bash = Command::new("bash");
+        bash.args(["-c", press_tab, "bash"]).args(typed.split(' ')).current_dir(dev.path(""));
+        assert_eq!(String::from_utf8(bash.output().unwrap().stdout).unwrap(), offered, "{typed}");
+    }
+    for shell in ["elvish", "fish", "powershell", "zsh"] {
+        assert!(dev.kcs(&format!("completions {shell}")).get("script").contains("add-passkey"));
     }
 }

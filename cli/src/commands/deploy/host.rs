@@ -11,6 +11,8 @@ use crate::output::{Output, print_line};
 use crate::session::Options;
 use crate::system::stop_signal;
 
+const EXAMPLES: &str = "deploy/examples has a host.toml for each platform";
+
 #[derive(Args)]
 pub(crate) struct Arguments {
     /// Accept an empty store, and wait for the operators' genesis, restore or handover
@@ -20,8 +22,8 @@ pub(crate) struct Arguments {
 
 impl Arguments {
     pub(crate) async fn run(self, options: &Options) -> Result<Output, Failure> {
-        let usage = "give --config FILE; deploy/examples has a host.toml for each platform";
-        let path = options.config.as_deref().ok_or_else(|| Failure::Usage(usage.to_owned()))?;
+        let unnamed = || Failure::Usage("give --config FILE".to_owned()).advise(EXAMPLES);
+        let path = options.config.as_deref().ok_or_else(unnamed)?;
         let ready = |grpc, http| drop(print_line(&format!("ready grpc={grpc} http=http://{http}")));
         host::run(read_config(path)?, self.first_start, stop_signal()?, ready).await?;
         Ok(Output::none())
@@ -31,5 +33,6 @@ impl Arguments {
 pub(super) fn read_config(path: &Path) -> Result<Config, Failure> {
     let mut folder = path::absolute(path).map_err(|cause| Failure::file(path, cause))?;
     folder.pop();
-    Config::parse(&input::text(path)?, &folder).map_err(|cause| Failure::file(path, cause))
+    let text = input::text(path).map_err(|failure| failure.advise(EXAMPLES))?;
+    Config::parse(&text, &folder).map_err(|cause| Failure::file(path, cause).advise(EXAMPLES))
 }

@@ -139,7 +139,7 @@ mod absent {
 
     fn how_to_build() -> Failure {
         let advice = "this build has no TPM platform; install libtss2-dev, pkg-config and swtpm, \
-                      then run `cargo build --bin kcs --features tpm`";
+                      then run `cargo install` again with `--features tpm`";
         Failure::Usage(advice.into())
     }
 }
