@@ -1,6 +1,7 @@
 //! The manuals' commands, run as written.
 
 use std::fs::{self, File};
+use std::io::Write;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -10,9 +11,12 @@ use rustix::process::{Pid, Signal, kill_process_group};
 use super::site::read;
 use crate::support::dev::Dev;
 
+/// For pages that take a running `kcs dev` for granted.
+const CONFIGURED: &str = "```sh\nexport KCS_CONFIG=state/client.toml\n```\n";
+
 #[test]
 fn the_commands_of_the_operations_page_run() {
-    let printed = run(&Dev::stopped(), "operations.md");
+    let printed = run(&Dev::stopped(), &page("operations.md"));
     for step in ["Founded.", "Handed over.", "Restored.", "Signing has resumed.", "erased: true"] {
         assert!(printed.contains(step), "{step} is missing from {printed}");
     }
@@ -20,13 +24,61 @@ fn the_commands_of_the_operations_page_run() {
 
 #[test]
 fn the_commands_of_the_audit_page_run() {
-    assert!(run(&Dev::start(&[]), "audit.md").contains("records: "));
+    assert!(run(&Dev::start(&[]), &page("audit.md")).contains("records: "));
+}
+
+#[test]
+fn the_commands_of_the_operators_page_run() {
+    let printed = run(&Dev::stopped(), &page("operators.md"));
+    for step in ["! adds caller api.acme.example", r#"{"wallets":[]}"#, "share: "] {
+        assert!(printed.contains(step), "{step} is missing from {printed}");
+    }
+}
+
+#[test]
+fn the_commands_of_the_testers_page_run() {
+    let page = page("testers.md");
+    let (without_tpm, _) = page.split_once("## On swtpm").unwrap();
+    let (dev, tpm) = (Dev::stopped(), cfg!(feature = "tpm"));
+    let printed = run(&dev, if tpm { &page } else { without_tpm });
+    assert!(printed.contains("platform: sim"), "{printed}");
+    assert_eq!(printed.contains("platform: tpm"), tpm, "{printed}");
+    assert_eq!(read(&dev, "page.err").contains("refused (ATTESTATION_FAILED)"), tpm);
+    assert_eq!(printed.matches("LIMIT_EXCEEDED").count(), 1 + usize::from(tpm), "{printed}");
+}
+
+#[test]
+fn the_commands_of_the_vaults_page_run() {
+    let dev = Dev::start(&[]);
+    run(&dev, &format!("{CONFIGURED}{}", page("vaults.md")));
+    assert_eq!([read(&dev, "opened"), read(&dev, "draft")], ["a credential\n"; 2]);
+}
+
+#[test]
+fn the_commands_of_the_step_up_page_run() {
+    let printed = run(&Dev::start(&[]), &format!("{CONFIGURED}{}", page("step-up.md")));
+    let key = kcs_formats::base64url::decode(printed.lines().last().unwrap()).unwrap();
+    assert_eq!(key.len(), 32, "{printed}");
+}
+
+#[test]
+#[allow(clippy::explicit_write, reason = "the harness would capture `eprintln!`")]
+fn the_commands_of_the_oap_page_run() {
+    if Command::new("jq").arg("--version").output().is_err() {
+        assert!(std::env::var_os("CI").is_none(), "CI needs jq");
+        return writeln!(std::io::stderr(), "SKIPPED: jq is not installed").unwrap();
+    }
+    let dev = Dev::start(&[]);
+    run(&dev, &format!("{CONFIGURED}{}", page("oap.md")));
+    assert!(read(&dev, "receipt.json").contains("189.00"));
+}
+
+fn page(name: &str) -> String {
+    fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs").join(name)).unwrap()
 }
 
 /// Runs every `sh` block of the page in one shell, and returns what that prints.
 fn run(dev: &Dev, page: &str) -> String {
-    let page = fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs").join(page));
-    let page = page.unwrap();
     let blocks = page.split("```sh\n").skip(1).map(|block| block.split_once("```").unwrap().0);
     dev.write("page.sh", blocks.collect::<String>());
 
