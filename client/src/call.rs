@@ -1,11 +1,11 @@
 //! One call that changes a wallet, through its retries and its step-up.
 
-use std::sync::atomic::{AtomicBool, Ordering};
-
-use kcs_formats::{Code, base64url};
+use kcs_formats::base64url;
 use kcs_proto::v1::{self, dry_run_request, evidence};
 use kcs_proto::{Outcome, WalletRequest, WalletResponse};
+use tonic::codegen::http::uri::PathAndQuery;
 
+use crate::client::decode;
 use crate::{Client, Error, Receipt, random};
 
 /// A call that is ready to send. However often it is sent, it is carried out at most once.
@@ -43,15 +43,14 @@ impl<R: WalletRequest> Call<R> {
         if self.envelope().request_id.is_empty() {
             self.envelope().request_id = base64url::encode(random::<16>()?);
         }
-        let (response, carried) = self.exchange().await?;
+        let (call, request) = (self.envelope().clone(), self.request.encode_to_vec());
+        let path = PathAndQuery::from_static(R::PATH);
+        let (response, receipt) = self.client.change(path, &call, &request).await?;
         let unknown =
             || Error::Failed("the response is of a kind that this client does not know".into());
-        Ok(match response.into_outcome().ok_or_else(unknown)? {
-            Outcome::Done((reply, receipt)) => {
-                self.receipt = Some(self.client.trust.check(&receipt).await?);
-                if let Some(watermarks) = self.client.trust.watermarks() {
-                    watermarks.advance(&receipt.entry_header, carried).await;
-                }
+        Ok(match decode::<R::Response>(response)?.into_outcome().ok_or_else(unknown)? {
+            Outcome::Done((reply, _)) => {
+                self.receipt = receipt;
                 Outcome::Done(reply)
             }
             Outcome::StepUp(challenge) => Outcome::StepUp(challenge),
@@ -67,25 +66,6 @@ impl<R: WalletRequest> Call<R> {
     pub(crate) fn evidence(mut self, ticket: String, proof: evidence::Proof) -> Self {
         self.envelope().evidence.push(v1::Evidence { ticket, proof: Some(proof) });
         self
-    }
-
-    /// Each attempt carries the watermark of its own moment. Returns whether the last had one.
-    async fn exchange(&self) -> Result<(R::Response, bool), Error> {
-        let (trust, carried) = (&self.client.trust, AtomicBool::new(false));
-        let request = || {
-            let mut request = self.request.clone();
-            if let (Some(call), Some(watermarks)) = (request.call_mut(), trust.watermarks()) {
-                call.watermark = watermarks.for_wallet(&call.wallet_id)?;
-                carried.store(!call.watermark.is_empty(), Ordering::Relaxed);
-            }
-            Ok(request)
-        };
-        match (self.client.unary_from(R::PATH, request).await, trust.watermarks()) {
-            (Err(Error::Refused(it)), Some(watermarks)) if it.code() == Code::RolledBack => {
-                Err(watermarks.advise(&it))
-            }
-            (response, _) => Ok((response?, carried.into_inner())),
-        }
     }
 
     fn envelope(&mut self) -> &mut v1::Call {

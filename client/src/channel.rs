@@ -33,6 +33,7 @@ pub(crate) async fn open(trust: &Arc<Trust>) -> Result<Channel, Error> {
 #[derive(Clone)]
 struct Connector {
     trust: Arc<Trust>,
+    /// As it was at the start, for when its files are gone or half replaced.
     caller: Arc<CertifiedKey>,
 }
 
@@ -56,7 +57,9 @@ impl Connector {
     }
 
     async fn dial(&self, key: Digest, tries: usize) -> Result<tls::Stream, Error> {
-        let once = || tls::connect_pinned(&self.trust.config.endpoint, key, self.caller.clone());
+        // Read for each connection, so that a renewed certificate needs no restart.
+        let caller = tls::load_caller(&self.trust.config).unwrap_or_else(|_| self.caller.clone());
+        let once = || tls::connect_pinned(&self.trust.config.endpoint, key, caller.clone());
         for _ in 1..tries {
             let outcome = once().await;
             if !is_another_peer(&outcome) {
@@ -103,20 +106,22 @@ impl Unproven {
             // Nothing that an unproven peer says may pass for the service's refusal.
             Err(other) => {
                 let message = format!("the peer gave no evidence: {other}");
-                Err(Error::Attestation { rule: "no_evidence", message })
+                let advice = "check that the config's endpoint is the service's gRPC address";
+                Err(Error::Attestation { rule: "no_evidence", message }.advise(advice))
             }
         }
     }
 
     pub(crate) fn verify(&self, expected: &Expectations) -> Result<Attested, Error> {
-        Ok(kcs_attestation::verify(
+        kcs_attestation::verify(
             &self.response.statement,
             &self.response.evidence,
             &self.response.certificates,
             &Session { nonce: &self.nonce, tls_key: self.tls_key.0 },
             expected,
             SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(),
-        )?)
+        )
+        .map_err(Error::unproven)
     }
 }
 
@@ -129,9 +134,6 @@ pub(crate) async fn within<T>(
     config: &Config,
     work: impl Future<Output = Result<T, Error>>,
 ) -> Result<T, Error> {
-    let Config { endpoint, timeout_seconds, .. } = config;
-    let finished = tokio::time::timeout(Duration::from_secs((*timeout_seconds).into()), work).await;
-    finished.map_err(|_| {
-        Error::Unavailable(format!("{endpoint} gave no answer in {timeout_seconds} s"))
-    })?
+    let patience = Duration::from_secs(config.timeout_seconds.into());
+    tokio::time::timeout(patience, work).await.map_err(|_| Error::late(config))?
 }

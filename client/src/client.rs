@@ -7,12 +7,13 @@ use std::time::Duration;
 use kcs_formats::{Code, Refusal};
 use kcs_proto::v1::{self, MAX_MESSAGE_BYTES, get_wallet_request};
 use prost::Message;
+use prost::bytes::Bytes;
 use tokio::time::{Instant, sleep, timeout_at};
 use tonic::client::Grpc;
 use tonic::codegen::http::uri::PathAndQuery;
 use tonic::transport::Channel;
-use tonic_prost::ProstCodec;
 
+use crate::codec::Verbatim;
 use crate::trust::Trust;
 use crate::{Call, Config, Error, WalletCalls, channel};
 
@@ -82,24 +83,25 @@ impl Client {
     }
 
     /// `request` must be safe to repeat: a read, or a call with a request id.
-    pub(crate) async fn unary<Q: Message + Clone + 'static, R: Message + Default + 'static>(
+    pub(crate) async fn unary<Q: Message, R: Message + Default>(
         &self,
         path: &'static str,
         request: Q,
     ) -> Result<R, Error> {
-        self.unary_from(path, || Ok(request.clone())).await
+        let path = PathAndQuery::from_static(path);
+        decode(self.exchange(path, || Ok(request.encode_to_vec())).await?)
     }
 
-    /// Makes the request anew for each attempt.
-    pub(crate) async fn unary_from<Q: Message + 'static, R: Message + Default + 'static>(
+    /// Encodes the request anew for each attempt.
+    pub(crate) async fn exchange(
         &self,
-        path: &'static str,
-        request: impl Fn() -> Result<Q, Error>,
-    ) -> Result<R, Error> {
+        path: PathAndQuery,
+        request: impl Fn() -> Result<Vec<u8>, Error>,
+    ) -> Result<Bytes, Error> {
         let deadline = Instant::now() + self.timeout;
         let send = || async {
             let request = request()?;
-            let length = request.encoded_len();
+            let length = request.len();
             if length > MAX_MESSAGE_BYTES {
                 let message =
                     format!("the request has {length} bytes; the limit is {MAX_MESSAGE_BYTES}");
@@ -110,8 +112,7 @@ impl Client {
             let mut grpc =
                 Grpc::new(self.channel.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES);
             grpc.ready().await.map_err(|cause| Error::from_transport(&cause))?;
-            let path = PathAndQuery::from_static(path);
-            Ok(grpc.unary(request, path, ProstCodec::default()).await?.into_inner())
+            Ok(grpc.unary(request, path.clone(), Verbatim).await?.into_inner())
         };
         let maybe_done = AtomicBool::new(false);
         let attempt = || async {
@@ -128,7 +129,7 @@ impl Client {
             }
             outcome
         };
-        let late = |_| Error::Unavailable(format!("no answer in {} s", self.timeout.as_secs()));
+        let late = |_| Error::late(&self.trust.config);
         timeout_at(deadline, retry(deadline, attempt)).await.map_err(late)?
     }
 }
@@ -141,6 +142,10 @@ pub enum WalletKey<'a> {
     Id(&'a str),
     /// The caller's own name for the owner.
     UserId(&'a str),
+}
+
+pub(crate) fn decode<R: Message + Default>(response: Bytes) -> Result<R, Error> {
+    R::decode(response).map_err(|cause| Error::Failed(format!("the response is garbled: {cause}")))
 }
 
 pub(crate) async fn retry<T, F: Future<Output = Result<T, Error>>>(

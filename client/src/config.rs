@@ -69,17 +69,20 @@ impl Config {
     pub fn load(path: impl AsRef<Path>) -> Result<Self, Error> {
         let path = path.as_ref();
         let folder = path.parent().unwrap_or(Path::new(""));
-        Self::parse(&read(path)?, folder).map_err(|cause| Error::file(path, cause))
+        let advice = "give the path of a client.toml from `kcs caller issue` or `kcs dev`";
+        let toml = read(path).map_err(|cause| cause.advise(advice))?;
+        Self::parse(&toml, folder).map_err(|cause| Error::file(path, cause))
     }
 
     /// Reads the text of a config whose relative paths start from `folder`.
     pub fn parse(toml: &[u8], folder: &Path) -> Result<Self, Error> {
         let text = str::from_utf8(strip_bom(toml))
-            .map_err(|_| Error::Config("it is not UTF-8 text".to_owned()))?;
+            .map_err(|_| Error::Config("it is not UTF-8 text; save it as UTF-8".to_owned()))?;
         let mut config: Self = toml::from_str(text).map_err(|cause| {
             let before = cause.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
             let line = before.matches('\n').count() + 1;
             Error::Config(format!("line {line}: {}", printable(cause.message(), 300)))
+                .advise("correct it, or get a new config from `kcs caller issue` or `kcs dev`")
         })?;
         if config.endpoint.rsplit_once(':').is_none_or(|(host, port)| {
             host.is_empty() || host.contains('/') || port.parse::<u16>().is_err()

@@ -9,6 +9,12 @@ use kcs_formats::{Code, Refusal};
 use kcs_proto::ErrorDetail;
 use tonic::Status;
 
+use crate::Config;
+
+const IS_IT_UP: &str = "check that the service is running, and that this is its gRPC address";
+const GET_A_CERTIFICATE: &str = "have the holder of the tenant's CA run `kcs caller renew` or \
+                                 `kcs caller issue`, then connect again";
+
 /// Why a call has no outcome.
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -38,6 +44,40 @@ pub enum Error {
 impl Error {
     pub(crate) fn file(path: &Path, cause: impl ToString) -> Self {
         Self::Config(format!("{}: {}", path.display(), cause.to_string()))
+    }
+
+    pub(crate) fn unreachable(endpoint: &str, cause: impl ToString) -> Self {
+        Self::Unavailable(format!(
+            "cannot connect to {endpoint}: {}; {IS_IT_UP}",
+            cause.to_string()
+        ))
+    }
+
+    pub(crate) fn late(Config { endpoint, timeout_seconds, .. }: &Config) -> Self {
+        Self::Unavailable(format!("{endpoint} gave no answer in {timeout_seconds} s; {IS_IT_UP}"))
+    }
+
+    /// A live service's evidence has failed.
+    pub(crate) fn unproven(cause: kcs_attestation::Error) -> Self {
+        let advice = match cause.rule() {
+            "deployment" => "check that the config's endpoint and deployment are of one service",
+            "measurement" | "policy_hash" => {
+                "ask the operators whether they made this change before you edit the config"
+            }
+            "simulator" => "for development, use the client.toml that this `kcs dev` wrote",
+            "expectations" => "add what is missing to the config's [attestation]",
+            "tls_key" => "let no proxy on the way end TLS, and otherwise tell the operators",
+            _ => "check the config's endpoint, then tell the operators; do not loosen the config",
+        };
+        Self::from(cause).advise(advice)
+    }
+
+    /// Adds the next step to a fault in the config or the attestation.
+    pub(crate) fn advise(mut self, advice: &str) -> Self {
+        if let Self::Attestation { message, .. } | Self::Config(message) = &mut self {
+            *message = format!("{message}; {advice}");
+        }
+        self
     }
 
     /// Finds our own error, or else the root cause, under the layers that tonic and hyper add.
@@ -71,6 +111,10 @@ impl From<Status> for Error {
             return match Code::from_name(&code) {
                 Some(Code::Unavailable) => Self::Unavailable(message),
                 Some(Code::Internal) | None => Self::Failed(message),
+                Some(code @ Code::Unauthenticated) => {
+                    let message = format!("{message}; {GET_A_CERTIFICATE}");
+                    Refusal::new(code, printable(&rule, 200), message).into()
+                }
                 Some(code) => Refusal::new(code, printable(&rule, 200), status.message()).into(),
             };
         }

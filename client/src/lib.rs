@@ -15,11 +15,15 @@
 //! # }
 //! ```
 
+#[doc(hidden)]
+pub mod bindings;
 pub mod pwma;
 
 mod call;
+mod change;
 mod channel;
 mod client;
+mod codec;
 mod config;
 mod console;
 mod error;

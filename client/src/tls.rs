@@ -45,14 +45,19 @@ pub(crate) async fn connect_pinned(
     let Err(cause) = stream.fill_buf().await.map(drop) else { return Ok(stream) };
     match cause.get_ref().and_then(|inner| inner.downcast_ref()) {
         Some(rustls::Error::AlertReceived(alert)) if *alert != AlertDescription::BadRecordMac => {
-            let message = format!("the service rejected the client certificate: {alert:?}");
-            Err(Refusal::new(Code::Unauthenticated, "client_certificate", message).into())
+            Err(rejected(*alert).into())
         }
-        _ => Err(Error::Unavailable(format!("cannot connect to {endpoint}: {cause}"))),
+        _ => Err(Error::unreachable(endpoint, cause)),
     }
 }
 
 pub(crate) fn load_caller(config: &Config) -> Result<Arc<CertifiedKey>, Error> {
+    let advice = "check `certificate` and `private_key` in the config; a relative path starts at \
+                  its folder";
+    read_caller(config).map_err(|cause| cause.advise(advice))
+}
+
+fn read_caller(config: &Config) -> Result<Arc<CertifiedKey>, Error> {
     let chain = read(&config.certificate)?;
     let chain = CertificateDer::pem_slice_iter(&chain).collect::<Result<Vec<_>, _>>();
     let chain = (chain.ok().filter(|chain| !chain.is_empty()))
@@ -62,6 +67,18 @@ pub(crate) fn load_caller(config: &Config) -> Result<Arc<CertifiedKey>, Error> {
     CertifiedKey::from_der(chain, key, &provider()).map(Arc::new).map_err(|cause| {
         Error::file(&config.private_key, format!("it does not fit the certificate: {cause}"))
     })
+}
+
+fn rejected(alert: AlertDescription) -> Refusal {
+    let why = match alert {
+        AlertDescription::CertificateExpired => {
+            "by the service's clock it has expired or is not yet valid; have the holder of the \
+             tenant's CA run `kcs caller renew`"
+        }
+        _ => "ask the holder of the tenant's CA for one from `kcs caller issue`",
+    };
+    let message = format!("the service rejected the client certificate ({alert:?}): {why}");
+    Refusal::new(Code::Unauthenticated, "client_certificate", message)
 }
 
 async fn connect(
@@ -93,9 +110,11 @@ async fn connect(
     handshake.await.map_err(|cause| match cause.get_ref().and_then(|inner| inner.downcast_ref()) {
         Some(rustls::Error::InvalidCertificate(_)) => Error::Attestation {
             rule: "tls_key",
-            message: "the peer does not hold the TLS key that was attested".to_owned(),
+            message: "the peer does not hold the TLS key that was attested; let no proxy on the \
+                      way end TLS, and otherwise tell the operators"
+                .to_owned(),
         },
-        _ => Error::Unavailable(format!("cannot connect to {endpoint}: {cause}")),
+        _ => Error::unreachable(endpoint, cause),
     })
 }
 

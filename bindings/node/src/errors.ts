@@ -1,0 +1,81 @@
+/** What can go wrong, sorted by what the caller should do about it. */
+
+/** The kinds of refusal. A later release may add to them. */
+export type Code =
+  | "MALFORMED"
+  | "TOO_LARGE"
+  | "UNSUPPORTED"
+  | "UNSUPPORTED_PROFILE"
+  | "CREDENTIAL_INVALID"
+  | "REQUEST_ID_REUSED"
+  | "UNAUTHENTICATED"
+  | "ROLE_MISSING"
+  | "POLICY_DENIED"
+  | "CONSTRAINT_VIOLATED"
+  | "LIMIT_EXCEEDED"
+  | "DELEGATION_WIDENS"
+  | "APPROVAL_REJECTED"
+  | "ORDER_REJECTED"
+  | "NOT_FOUND"
+  | "ALREADY_EXISTS"
+  | "KEY_INACTIVE"
+  | "REVOKED"
+  | "FROZEN"
+  | "ROLLED_BACK"
+  | "EXPIRED"
+  | "NOT_YET_VALID"
+  | "QUOTA_EXCEEDED";
+
+/** Any failure of a call. One of no narrower class is a fault, or a misuse that it explains. */
+export class KcsError extends Error {
+  override name = "KcsError";
+}
+
+/** The service said no, and changed nothing. */
+export class Refused extends KcsError {
+  override name = "Refused";
+
+  constructor(
+    message: string,
+    readonly code: Code,
+    /** The stable name of the check that failed, such as `max_uses`. */
+    readonly rule: string,
+    /** What a PWMA server tells its agent, such as `PWMA-ERR-POLICY-DENY`. */
+    readonly pwmaError: string,
+    /** That error's JSON-RPC code. */
+    readonly pwmaNumber: number,
+  ) {
+    super(message);
+  }
+}
+
+/** No answer came in time. The call may have happened, so repeat it with the same request id. */
+export class Unavailable extends KcsError {
+  override name = "Unavailable";
+
+  constructor(
+    message: string,
+    /** Absent unless the call could have changed a wallet. */
+    readonly requestId?: string,
+  ) {
+    super(message);
+  }
+}
+
+/** The peer did not prove what the config expects, and was sent nothing. */
+export class AttestationFailed extends KcsError {
+  override name = "AttestationFailed";
+
+  constructor(
+    message: string,
+    /** The stable name of the check that failed, such as `measurement`. */
+    readonly rule: string,
+  ) {
+    super(message);
+  }
+}
+
+/** The config, or a file that it names, is missing or wrong. */
+export class ConfigError extends KcsError {
+  override name = "ConfigError";
+}

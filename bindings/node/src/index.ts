@@ -1,0 +1,15 @@
+/** The Node client of KCS. It sends nothing until the service has proved what it runs. */
+
+export { Client, type Wallet } from "./client.js";
+export {
+  AttestationFailed,
+  type Code,
+  ConfigError,
+  KcsError,
+  Refused,
+  Unavailable,
+} from "./errors.js";
+export * as v1 from "./gen/v1.js";
+export type { Bytes, CallOptions, ChangeName, ReplyOf, RequestOf } from "./methods.js";
+export type { Done, Evidence, Outcome, StepUp } from "./outcome.js";
+export { RecipientKey, type VaultKeys } from "./vault.js";

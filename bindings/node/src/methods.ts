@@ -1,0 +1,113 @@
+/** The methods of a client and of a wallet, which follow from the service's descriptor. */
+
+import {
+  create,
+  type DescMessage,
+  type DescMethod,
+  type Message,
+  type MessageInitShape,
+  type MessageShape,
+  ScalarType,
+} from "@bufbuild/protobuf";
+import { Custody } from "./gen/v1.js";
+import type { Outcome } from "./outcome.js";
+
+/** A `bytes` field: the bytes, text in UTF-8, or an object to write as JSON. */
+export type Bytes = Uint8Array | string | object;
+
+export interface CallOptions {
+  /**
+   * For 15 minutes, the same request with this id gets the same result and spends nothing.
+   * The default is a random one, which covers only the client's own retries.
+   */
+  requestId?: string | undefined;
+}
+
+/** The name of a method that changes a wallet. */
+export type ChangeName = { [N in Name]: "call" extends keyof Input<N> ? N : never }[Name];
+
+/** The fields of a method's request that its caller gives. */
+export type RequestOf<N extends Name> = {
+  [F in keyof Init<N> as Exclude<F, Implied>]?:
+    | (NonNullable<Init<N>[F]> extends Uint8Array ? Bytes : Init<N>[F])
+    | undefined;
+};
+
+/** What a method that changes a wallet gives when it is done. */
+export type ReplyOf<N extends Name> =
+  Output<N> extends { outcome: infer O }
+    ? Exclude<O, { case: "challenge" | undefined }> extends { value: infer V }
+      ? V
+      : never
+    : never;
+
+export type WalletMethods = { [N in keyof Methods as N extends OnWallet ? N : never]: Method<N> };
+
+export type ClientMethods = {
+  [N in keyof Methods as N extends OnWallet | "dryRun" ? never : N]: Method<N>;
+};
+
+type Methods = typeof Custody.method;
+type Name = keyof Methods;
+type Input<N extends Name> = MessageShape<Methods[N]["input"]>;
+type Output<N extends Name> = MessageShape<Methods[N]["output"]>;
+type Init<N extends Name> = Exclude<MessageInitShape<Methods[N]["input"]>, Message>;
+type Implied = "call" | "walletId" | "$typeName" | "$unknown";
+
+type OnWallet =
+  | Exclude<ChangeName, "createWallet">
+  | { [N in Name]: "walletId" extends keyof Input<N> ? N : never }[Name];
+
+type Method<N extends Name> = N extends ChangeName
+  ? (request?: RequestOf<N>, options?: CallOptions) => Promise<Outcome<ReplyOf<N>>>
+  : (request?: RequestOf<N>) => Promise<Output<N>>;
+
+export const walletMethods: DescMethod[] = Custody.methods.filter(isOnWallet);
+
+export const clientMethods: DescMethod[] = Custody.methods.filter(
+  (method) => !isOnWallet(method) && method !== Custody.method.dryRun,
+);
+
+export function changesWallet(method: DescMethod): boolean {
+  return hasMember(method.input, "call");
+}
+
+/** The request with the caller's `fields` and those that the client has `implied`. */
+export function buildRequest(method: DescMethod, fields: object, implied: object): Message {
+  const { input } = method;
+  const members = input.members.filter((member) => !(member.localName in implied));
+  const given = Object.entries(fields).map(([name, value]: [string, unknown]) => {
+    const member = members.find((candidate) => candidate.localName === name);
+    // Protobuf would drop it, and a misspelt field or a misplaced request id must not pass.
+    if (!member) {
+      const known = members.map((it) => it.localName).join(", ") || "none";
+      const hint = name === "requestId" ? "; give requestId in the second argument" : "";
+      throw new TypeError(`${method.localName} has no field ${name}; its fields: ${known}${hint}`);
+    }
+    const isBytes =
+      member.kind === "field" &&
+      member.fieldKind === "scalar" &&
+      member.scalar === ScalarType.BYTES;
+    return [name, isBytes && value !== undefined ? toBytes(name, value) : value];
+  });
+  return create(input, { ...Object.fromEntries(given), ...implied });
+}
+
+export function toBytes(name: string, value: unknown): Uint8Array {
+  if (value instanceof Uint8Array) return value;
+  if (typeof value === "string") return Buffer.from(value);
+  // As JSON, a Map, an ArrayBuffer or a promise would silently become `{}`.
+  if (Array.isArray(value) || Object.prototype.toString.call(value) === "[object Object]") {
+    return Buffer.from(JSON.stringify(value));
+  }
+  throw new TypeError(`${name} must be a Uint8Array, a string or an object to write as JSON`);
+}
+
+function isOnWallet(method: DescMethod): boolean {
+  if (method === Custody.method.createWallet) return false;
+  return changesWallet(method) || hasMember(method.input, "walletId");
+}
+
+function hasMember(message: DescMessage, name: string): boolean {
+  return message.members.some((member) => member.localName === name);
+}

@@ -1,0 +1,82 @@
+/** The module that `../native` compiles to, and its errors. */
+
+import { createRequire } from "node:module";
+import {
+  AttestationFailed,
+  type Code,
+  ConfigError,
+  KcsError,
+  Refused,
+  Unavailable,
+} from "./errors.js";
+
+export interface Connection {
+  wallet(): string;
+  recipient(): [name: string, key: RecipientKey];
+  read(method: string, request: Uint8Array): Promise<Uint8Array>;
+  change(method: string, request: Uint8Array): Promise<Uint8Array>;
+  close(): void;
+}
+
+export interface RecipientKey {
+  publicJwk(): string;
+  privateJwk(): string;
+  thumbprint(): string;
+  open(sealed: Uint8Array, receipt: Uint8Array, prfOutput?: Uint8Array): VaultKeys;
+}
+
+export interface VaultKeys {
+  encrypt(contents: Uint8Array): Uint8Array;
+  decrypt(container: Uint8Array): Uint8Array;
+  expose(): Uint8Array[];
+  wipe(): void;
+}
+
+interface Module {
+  connect(config?: string): Promise<Connection>;
+  RecipientKey: { generate(): RecipientKey; fromJwk(jwk: Uint8Array): RecipientKey };
+}
+
+export const module: Module = createRequire(import.meta.url)("./kcs.node");
+
+/** Runs native code, and gives its errors their classes. */
+export function run<T>(work: () => T): T {
+  try {
+    return work();
+  } catch (error) {
+    throw translate(error);
+  }
+}
+
+/** The same, for native code that gives a promise. */
+export async function wait<T>(work: () => Promise<T>, requestId?: string): Promise<T> {
+  try {
+    return await work();
+  } catch (error) {
+    throw translate(error, requestId);
+  }
+}
+
+type Description = { message: string } & (
+  | { kind: "refused"; code: Code; rule: string; pwma_error: string; pwma_number: number }
+  | { kind: "attestation"; rule: string }
+  | { kind: "unavailable" | "config" | "failed" }
+);
+
+function translate(error: unknown, requestId?: string): unknown {
+  // Any other is Node-API's own, about an argument of the wrong type.
+  if (!(error instanceof Error && error.message.startsWith('{"kind"'))) return error;
+  const it: Description = JSON.parse(error.message);
+  switch (it.kind) {
+    case "refused":
+      return new Refused(it.message, it.code, it.rule, it.pwma_error, it.pwma_number);
+    case "attestation":
+      return new AttestationFailed(it.message, it.rule);
+    case "unavailable":
+      return new Unavailable(it.message, requestId);
+    case "config":
+      return new ConfigError(it.message);
+    case "failed":
+      return new KcsError(it.message);
+  }
+}
