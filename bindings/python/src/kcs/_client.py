@@ -1,0 +1,98 @@
+"""A connection to the service, and the wallets behind it."""
+
+from functools import partial
+from os import PathLike
+from typing import Self
+
+from kcs import _native, v1
+from kcs._calls import M, Requests
+from kcs._change import Change
+from kcs._errors import KcsError, translated
+from kcs._methods import AsyncClientMethods, AsyncWalletMethods, ClientMethods, WalletMethods
+from kcs._outcome import AsyncStepUp, StepUp
+from kcs._vault import RecipientKey
+from kcs._waiting import block, suspend
+
+
+class _Connected(Requests):
+    def recipient(self) -> tuple[str, RecipientKey]:
+        """The name and the key of the config's recipient of vault keys."""
+        with translated():
+            name, key = self._connection.recipient()
+        return name, RecipientKey(key)
+
+    def close(self) -> None:
+        """Hangs up once the calls in flight have ended."""
+        self._connection.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _id_or_default(self, wallet_id: str | None) -> str:
+        with translated():
+            return self._connection.wallet() if wallet_id is None else wallet_id
+
+    def _restore(self, saved: str, reply: type[M]) -> tuple[Change, v1.Challenge]:
+        change, challenge = Change.restore(self._connection, saved)
+        if not issubclass(change.reply_type, reply):
+            gives = change.reply_type.__name__
+            raise KcsError(f"this step-up gives a {gives}, not a {reply.__name__}")
+        return change, challenge
+
+
+class Client(ClientMethods, _Connected):
+    """An attested connection, which any number of threads may share.
+
+    It reconnects, attests again and retries by itself, until the config's `timeout_seconds`.
+    """
+
+    @classmethod
+    def connect(cls, config: str | PathLike[str] | None = None) -> Self:
+        """Attests the service of a `client.toml`, then connects. The default is `$KCS_CONFIG`."""
+        return cls(block(partial(_native.connect, config)))
+
+    def wallet(self, wallet_id: str | None = None) -> "Wallet":
+        """The calls on one wallet. The default is the config's `wallet`."""
+        return Wallet(self._connection, self._id_or_default(wallet_id))
+
+    def restore(self, saved: str, reply: type[M]) -> StepUp[M]:
+        """Takes up what `StepUp.save` wrote, if its call gives a `reply`, such as `v1.Token`."""
+        return StepUp(*self._restore(saved, reply))
+
+
+class AsyncClient(AsyncClientMethods, _Connected):
+    """A `Client` for asyncio. Cancelling a call ends the wait, but the call may still happen."""
+
+    @classmethod
+    async def connect(cls, config: str | PathLike[str] | None = None) -> Self:
+        """Attests the service of a `client.toml`, then connects. The default is `$KCS_CONFIG`."""
+        return cls(await suspend(partial(_native.connect, config)))
+
+    def wallet(self, wallet_id: str | None = None) -> "AsyncWallet":
+        """The calls on one wallet. The default is the config's `wallet`."""
+        return AsyncWallet(self._connection, self._id_or_default(wallet_id))
+
+    def restore(self, saved: str, reply: type[M]) -> AsyncStepUp[M]:
+        """Takes up what `StepUp.save` wrote, if its call gives a `reply`, such as `v1.Token`."""
+        return AsyncStepUp(*self._restore(saved, reply))
+
+
+class _Identified(Requests):
+    @property
+    def id(self) -> str:
+        return self._wallet_id
+
+
+class Wallet(WalletMethods, _Identified):
+    """The calls on one wallet.
+
+    For 15 minutes, the same request with the same `request_id` gets the same result and spends
+    nothing. The default is a random id, which covers only the client's own retries.
+    """
+
+
+class AsyncWallet(AsyncWalletMethods, _Identified):
+    """A `Wallet` for asyncio."""

@@ -1,0 +1,167 @@
+import assert from "node:assert/strict";
+import { existsSync, readFileSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { after, test } from "node:test";
+import { Client, type Code, RecipientKey, Refused, Unavailable, v1 } from "kcs-client";
+import { startService } from "kcs-client/testing";
+
+const service = await startService();
+const client = await service.connect();
+const wallet = client.wallet();
+after(() => service.stop());
+
+/** For USD 80 in all, by a new agent key. */
+async function newIntent(on = wallet) {
+  const intent = JSON.parse(readFileSync("intent.json", "utf8"));
+  intent.agent.cnf = { jkt: (await on.createAgentKey()).unwrap().thumbprint };
+  intent.constraints.expiresAt = new Date(Date.now() + 86_400_000).toISOString();
+  return intent;
+}
+
+function claims(token: string) {
+  return JSON.parse(Buffer.from(token.split(".")[1] ?? "", "base64url").toString());
+}
+
+function refused(code: Code, rest: Partial<Refused> = {}) {
+  return { name: "Refused", code, ...rest };
+}
+
+test("every call of the service is a method", () => {
+  for (const { localName } of v1.Custody.methods) {
+    assert.notEqual(localName in client, localName in wallet, localName);
+  }
+});
+
+test("a request id spends once, and the limit is a typed refusal", async () => {
+  const mandate = await service.approve(await wallet.issueMandate({ intent: await newIntent() }));
+  const action = readFileSync("action.json");
+  const purchase = { mandate: mandate.value.token, action, audience: "https://books.example" };
+  assert.equal((await wallet.dryRun("mintCapability", purchase)).rule, "allow_all");
+  const first = await wallet.mintCapability(purchase, { requestId: "order-1" });
+  assert.equal(claims(first.unwrap().token).aud, "https://books.example");
+  assert.deepEqual(await wallet.mintCapability(purchase, { requestId: "order-1" }), first);
+  assert.notEqual((await wallet.mintCapability(purchase)).unwrap().token, first.unwrap().token);
+
+  const rule = "max_total_amount_minor";
+  const pwma = { pwmaError: "PWMA-ERR-POLICY-DENY", pwmaNumber: -32040 };
+  await assert.rejects(wallet.dryRun("mintCapability", purchase), Refused);
+  await assert.rejects(
+    wallet.mintCapability(purchase),
+    refused("LIMIT_EXCEEDED", { rule, ...pwma }),
+  );
+});
+
+test("a step-up keeps its request, and can be saved and restored", async () => {
+  const intent = await newIntent();
+  const bytes = Buffer.from(JSON.stringify(intent));
+  const stepUp = await wallet.issueMandate({ intent: bytes });
+  bytes.fill(0);
+  assert(!stepUp.done);
+  assert.throws(() => stepUp.unwrap(), /needs the owner's approval/);
+  const stranger = await service.evidence(stepUp, { user: "mallory" });
+  await assert.rejects(stepUp.resume(stranger), refused("APPROVAL_REJECTED"));
+
+  const restored = client.restore("issueMandate", stepUp.save());
+  const done = await restored.resume(await service.evidence(stepUp.challenge));
+  assert.equal(done.requestId, stepUp.requestId);
+  assert.deepEqual(claims(done.unwrap().token).cnf, intent.agent.cnf);
+  assert.deepEqual(await stepUp.resume(), done);
+
+  assert.equal(client.restore(stepUp.save()).method, "issueMandate");
+  assert.throws(() => client.restore("createVault", stepUp.save()), /not of createVault/);
+  for (const damaged of ["", "null", stepUp.save().replace("Issue", "List")]) {
+    assert.throws(() => client.restore(damaged), /not the text of/);
+  }
+});
+
+test("a new wallet takes a passkey that then approves", async () => {
+  const creation = await client.createWallet({ userId: "ann", owner: service.owner("ann") });
+  const ann = client.wallet((await service.approve(creation, { user: "ann" })).value.id);
+  const found = await client.getWallet({ key: { case: "userId", value: "ann" } });
+  assert.equal(found.wallet?.id, ann.id);
+
+  const passkey = join(service.dir, "ann.passkey");
+  const { options } = await ann.getPasskeyOptions();
+  const made = await service.run(["sim", "passkey", "create", passkey, "-"], options);
+  const factor = { case: "passkeyRegistration", value: JSON.stringify(made) } as const;
+  await service.approve(await ann.addFactor({ name: "phone", factor }));
+
+  const stepUp = await ann.issueMandate({ intent: await newIntent(ann) });
+  assert(!stepUp.done);
+  const { ticket, passkeyOptions } = stepUp.challenge;
+  const question = JSON.stringify({ ticket, passkey_options: JSON.parse(passkeyOptions) });
+  const answer = await service.run(["sim", "passkey", "approve", passkey, "-"], question);
+  const passkeyAssertion = (answer as { assertion: object }).assertion;
+  assert((await stepUp.resume({ passkeyAssertion })).done);
+});
+
+test("a vault key opens only for its recipient, and with its receipt", async () => {
+  const key = RecipientKey.fromJwk(RecipientKey.generate().exposePrivateJwk());
+  const enrolment = await wallet.addRecipient({ name: "server", jwk: key.publicJwk });
+  assert.equal((await service.approve(enrolment)).value.thumbprint, key.thumbprint);
+  (await wallet.createVault()).unwrap();
+  const unlocked = await service.approve(await wallet.unlockVault({ recipient: "server" }));
+  const keys = key.open(unlocked);
+  const printed = (await service.run(["vault", "unlock", "--approve"])) as { key: string };
+  assert.deepEqual(keys.expose(), [Buffer.from(printed.key, "base64url")]);
+
+  const container = keys.encrypt(Buffer.from("secret"));
+  assert.deepEqual(keys.decrypt(container), Buffer.from("secret"));
+  assert.throws(() => keys.decrypt(container.subarray(0, -1)), refused("CREDENTIAL_INVALID"));
+  assert.throws(() => keys.decrypt(new Uint8Array()), refused("MALFORMED"));
+  keys.wipe();
+  assert.throws(() => keys.decrypt(container), /wiped/);
+
+  assert.throws(() => client.recipient().key.open(unlocked), /not that of the enrolled recipient/);
+  unlocked.value.ciphertext.fill(0);
+  assert.throws(() => key.open(unlocked), /not for this vault key/);
+});
+
+test("what the types forbid is an error without them too", async () => {
+  // @ts-expect-error
+  await assert.rejects(wallet.issueMandate({ intnet: {} }), /no field intnet; its fields: intent/);
+  // @ts-expect-error
+  await assert.rejects(wallet.createVault({ requestId: "1" }), /in the second argument/);
+  // @ts-expect-error
+  await assert.rejects(wallet.createVault({}, { request_id: "1" }), /must be { requestId }/);
+  // @ts-expect-error
+  await assert.rejects(wallet.listMandates({ walletId: "other" }), /no field walletId/);
+  // @ts-expect-error
+  await assert.rejects(wallet.issueMandate({ intent: 7 }), /intent must be a Uint8Array/);
+  await assert.rejects(wallet.issueMandate({ intent: new Map() }), /intent must be a Uint8Array/);
+  // @ts-expect-error
+  assert.equal(wallet.createWallet, undefined);
+});
+
+test("a call rides out the death of the enclave", async () => {
+  const create = async () => (await wallet.createAgentKey({}, { requestId: "crash" })).unwrap();
+  const before = await create();
+  process.kill(Number(readFileSync(join(service.dir, "enclave.pid"), "utf8")), "SIGKILL");
+  assert.deepEqual(await create(), before);
+});
+
+test("a service that cannot start says why", async () => {
+  await assert.rejects(
+    startService({ policy: "no-such-policy" }),
+    /did not start: .*no-such-policy/,
+  );
+});
+
+test("once the service has stopped, a call of unknown outcome gives its request id", async () => {
+  const config = join(service.dir, "hasty.toml");
+  writeFileSync(
+    config,
+    readFileSync(service.config, "utf8").replace("seconds = 15", "seconds = 3"),
+  );
+  const hasty = await Client.connect(config);
+  await service.stop();
+  assert(!existsSync(service.dir));
+  const error = await hasty
+    .wallet()
+    .createAgentKey()
+    .catch((it) => it);
+  assert(error instanceof Unavailable);
+  assert(error.message.endsWith(`repeat it only with the request id ${error.requestId}`));
+  hasty.close();
+  await assert.rejects(hasty.getIssuerKeys(), /closed; connect again/);
+});
