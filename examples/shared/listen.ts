@@ -9,14 +9,16 @@ export interface Listening {
   close(): Promise<void>;
 }
 
-/** Serves `app` at `HOST:PORT`. Port 0 picks a free one. */
+/** Serves `app` at `HOST:PORT`. Port 0 picks a free one. A request has 10 seconds to arrive. */
 export async function listen(
   app: { fetch(request: Request): Response | Promise<Response> },
   address: string,
   tls?: { key: string; cert: string },
 ): Promise<Listening> {
   const listener = getRequestListener(app.fetch, { overrideGlobalObjects: false });
-  const server = tls ? createTlsServer(tls, listener) : createServer(listener);
+  const options = { ...tls, requestTimeout: 10_000, connectionsCheckingInterval: 2000 };
+  const server = tls ? createTlsServer(options, listener) : createServer(options, listener);
+  server.maxConnections = 512;
   const colon = address.lastIndexOf(":");
   const host = address.slice(0, colon);
   server.listen(Number(address.slice(colon + 1)), host.replace(/^\[(.*)\]$/, "$1"));

@@ -23,11 +23,16 @@ fn each_pwma_requirement_names_tests_that_exist_or_whose_job_it_is() {
     let rows: Vec<_> = page.lines().filter(|line| line.starts_with("| PWMA-")).collect();
     assert_eq!(rows.len(), 31);
     for row in rows {
-        assert!(row.contains("::") || row.contains("server's") || row.contains("host's"), "{row}");
+        assert!(row.contains("::") || row.starts_with("| PWMA-CLI-"), "{row}");
         for (file, name) in test_names(row) {
-            let folder =
-                if file.starts_with("service::") { "tests" } else { "formats/tests/formats" };
-            expect_test(folder, file, name);
+            if file.ends_with(".test.ts") {
+                let source = read(&format!("examples/pwma-server/test/{file}"));
+                assert!(source.contains(&format!("\ntest(\"{name}\"")), "{file}: no test {name}");
+            } else if file.starts_with("service::") {
+                expect_test("tests", file, name);
+            } else {
+                expect_test("formats/tests/formats", file, name);
+            }
         }
     }
 }

@@ -1,24 +1,15 @@
 import { createPublicKey, type KeyObject } from "node:crypto";
-import { readFileSync } from "node:fs";
 import { dirname, resolve } from "node:path";
-import { parse, TomlError } from "smol-toml";
 import { z } from "zod";
 import { happSettings } from "../../shared/happ.js";
+import { readSettings, readText, SetupError } from "../../shared/settings.js";
 
 export type Config = z.infer<ReturnType<typeof schema>> & { folder: string };
-
-/** Something that the operator must mend before the server can start. */
-export class SetupError extends Error {}
 
 /** Reads the server's TOML file. The paths in it are relative to it. */
 export function loadConfig(file: string): Config {
   const folder = dirname(resolve(file));
-  const result = schema(folder).safeParse(readToml(file));
-  if (!result.success) {
-    const faults = z.prettifyError(result.error);
-    throw new SetupError(`${file}:\n${faults}\ndocs/reference-server.md lists the settings.`);
-  }
-  return { ...result.data, folder };
+  return { ...readSettings(file, schema(folder), "docs/reference-server.md"), folder };
 }
 
 function schema(folder: string) {
@@ -71,15 +62,6 @@ const httpsOrigin = z
   }, "expected an origin such as https://example.com, with no path or wildcard")
   .transform((text) => new URL(text).origin);
 
-function readToml(file: string): unknown {
-  try {
-    return parse(readText(file));
-  } catch (error) {
-    if (!(error instanceof TomlError)) throw error;
-    throw new SetupError(`${file}:${error.line}:${error.column}: ${error.message.split("\n")[0]}`);
-  }
-}
-
 function readSecret(file: string): string {
   const secret = readText(file).trim();
   if (!/^[!-~]+$/.test(secret)) {
@@ -94,15 +76,5 @@ function readPublicKey(file: string): KeyObject {
     return createPublicKey(pem);
   } catch {
     throw new SetupError(`${file} must hold a public key or a certificate, in PEM`);
-  }
-}
-
-/** The decoder drops a byte order mark. */
-function readText(file: string): string {
-  try {
-    return new TextDecoder("utf-8", { fatal: true }).decode(readFileSync(file));
-  } catch (error) {
-    const { code } = error as NodeJS.ErrnoException;
-    throw new SetupError(`cannot read ${file} (${code}); check that it exists and is in UTF-8`);
   }
 }

@@ -2,8 +2,9 @@
 
 import { Client, KcsError } from "kcs-client";
 import { listen } from "../../shared/listen.js";
+import { SetupError } from "../../shared/settings.js";
 import { agentsOf } from "./agent.js";
-import { loadConfig, SetupError } from "./config.js";
+import { loadConfig } from "./config.js";
 import { mcpApp } from "./mcp.js";
 import { metadata } from "./metadata-tool.js";
 

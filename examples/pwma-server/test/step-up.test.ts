@@ -1,0 +1,244 @@
+import assert from "node:assert/strict";
+import { createHash, randomUUID } from "node:crypto";
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { test } from "node:test";
+import { Hono } from "hono";
+import { HappProvider } from "../../shared/happ.js";
+import { listen } from "../../shared/listen.js";
+import { startHappProvider } from "../../shared/test/happ-provider.js";
+import {
+  approving,
+  artifact,
+  call,
+  elicitations,
+  link,
+  refused,
+  request,
+} from "./support/calls.js";
+import { capabilityIntent, intent, mandateIntent } from "./support/intents.js";
+import { startPwmaServer } from "./support/server.js";
+import { createWallet, running, scratch, startServiceWith } from "./support/service.js";
+
+const service = await running(
+  startServiceWith(`
+    @id("two_approve_large_purchases") @step_up("AAIF-PoHP-3") @approvers("2")
+    permit (principal, action == Action::"MintCapability", resource)
+    when { context.amount.minor > 100000 };`),
+);
+const happ = await running(startHappProvider(service));
+const site = await running(startSite());
+
+// The wallet of dev has no passkey, and that of pat has one.
+const patsWallet = await createWallet(service, "pat");
+const passkey = join(scratch(), "passkey");
+const passkeyId = await addPasskey();
+
+const agents = [{ id: "agent:dev" }, { id: "agent:pat", wallet: patsWallet.id }];
+const settings = { agents, happ: { url: happ.url }, approval_site: site.settings };
+const server = await running(startPwmaServer(service, settings));
+const dev = await registered("agent:dev");
+const pat = await registered("agent:pat");
+
+test("a HAPP provider shows the words of KCS, and a retry collects the approval", async () => {
+  const args = { requestId: "m-1", walletIntent: mandateIntent(dev.agent) };
+  const url = await link(request(dev.client, args));
+  assert.match(happ.asked(url).display.summary, /Agent: agent:dev\..* Uses: at most 2\./);
+  assert.equal(await link(request(dev.client, args)), url);
+  await happ.decide(url, "approve");
+  const result = await request(dev.client, args);
+  assert.equal(artifact(result).claims.sub, "agent:dev");
+  assert.deepEqual(await request(dev.client, args), result);
+});
+
+test("a host may ask for the link as a QR payload", async () => {
+  const args = { walletIntent: mandateIntent(dev.agent) };
+  const [asUrl] = await elicitations(request(dev.client, args));
+  const asQr = await elicitations(request(dev.client, { ...args, elicitationMode: "qr" }));
+  const { elicitationId, message, url } = asUrl ?? assert.fail();
+  assert.deepEqual(asQr, [{ mode: "qr", elicitationId, message, qrPayload: url }]);
+  assert.equal(message, `Your wallet needs your approval at ${new URL(happ.url).host}.`);
+});
+
+test("an approval is of no use to a changed request", async () => {
+  const args = { requestId: "m-2", walletIntent: mandateIntent(dev.agent) };
+  await happ.decide(await link(request(dev.client, args)), "approve");
+  const walletIntent = mandateIntent(dev.agent, {});
+  await refused(request(dev.client, { ...args, walletIntent }), -32041, "requestId");
+});
+
+test("a declined request stays declined", async () => {
+  const args = { walletIntent: mandateIntent(dev.agent) };
+  await happ.decide(await link(request(dev.client, args)), "decline");
+  await refused(request(dev.client, args), -32040, "declined");
+  await refused(request(dev.client, args), -32040, "declined");
+});
+
+test("a stranger's approval is rejected, and the owner can still approve", async () => {
+  const args = { walletIntent: mandateIntent(dev.agent) };
+  await happ.decide(await link(request(dev.client, args)), "approve", "stranger");
+  await refused(request(dev.client, args), -32040, "identity_mismatch");
+  await happ.decide(await link(request(dev.client, args)), "approve");
+  assert.equal((await request(dev.client, args)).resultType, "pwma.mandate");
+});
+
+test("a passkey approves at the site, which then learns the mandate", async () => {
+  const args = { walletIntent: mandateIntent(pat.agent) };
+  const url = await link(request(pat.client, args));
+  assert.equal(await link(request(pat.client, args)), url);
+  await site.approve(url);
+  const token = artifact(await request(pat.client, args)).credential;
+  assert.deepEqual(site.mandates.at(-1), { wallet: patsWallet.id, token });
+});
+
+test("a passkey enrols the server and unlocks the vault", async () => {
+  const get = () => call(pat.client, "get", { ref: `vault:${"0".repeat(64)}` });
+  await refused(approving(site.approve, get), -32041, "ref", /holds no such credential/);
+});
+
+test("a decline at the site ends the request, also by way of HAPP", async () => {
+  const args = { walletIntent: mandateIntent(pat.agent) };
+  site.decline(await link(request(pat.client, args)));
+  await refused(request(pat.client, args), -32040, "declined");
+  await refused(request(pat.client, { ...args, approveWith: "happ" }), -32040, "declined");
+});
+
+test("HAPP approves where the host asks for it, or the site cannot", async () => {
+  const asked = { walletIntent: mandateIntent(pat.agent), approveWith: "happ" };
+  await happ.decide(await link(request(pat.client, asked)), "approve", "pat");
+  assert.equal((await request(pat.client, asked)).resultType, "pwma.mandate");
+
+  const args = { walletIntent: mandateIntent(pat.agent) };
+  site.refuseNext();
+  await happ.decide(await link(request(pat.client, args)), "approve", "pat");
+  assert.equal((await request(pat.client, args)).resultType, "pwma.mandate");
+});
+
+test("each of two approvers gets a link", async () => {
+  const wallet = (await service.connect()).wallet();
+  const factor = { case: "identity", value: service.owner("sam") } as const;
+  const adding = await wallet.addFactor({ name: "sam", person: "sam", factor });
+  assert.ok(!adding.done);
+  const both = [await service.evidence(adding), await service.evidence(adding, { user: "sam" })];
+  (await adding.resume(...both)).unwrap();
+  const asking = { walletIntent: mandateIntent(dev.agent) };
+  await happ.decide(await link(request(dev.client, asking)), "approve");
+  const mandate = artifact(await request(dev.client, asking)).credential;
+
+  const args = { walletIntent: capabilityIntent(dev.agent, 100001), mandate };
+  const [first, second] = await elicitations(request(dev.client, args));
+  await happ.decide(first?.url ?? "", "approve");
+  assert.equal(await link(request(dev.client, args)), second?.url);
+  await happ.decide(second?.url ?? "", "approve", "sam");
+  assert.equal((await request(dev.client, args)).resultType, "pwma.capability");
+});
+
+test("a provider may be a program on stdio that gives no protocol version", async (t) => {
+  const script = `
+    require("node:readline").createInterface(process.stdin).on("line", (line) => {
+      const { id, method, params } = JSON.parse(line);
+      const url = "https://presence.example/" + params?.arguments?.requestId;
+      const reply = method === "initialize"
+        ? { result: { serverInfo: { name: "terse", version: "0" }, capabilities: { tools: {} } } }
+        : { error: { code: -32042, message: "", data: { elicitations: [{ url }] } } };
+      console.log(JSON.stringify({ jsonrpc: "2.0", id: id ?? null, ...reply }));
+    });`;
+  const provider = new HappProvider({ command: [process.execPath, "-e", script] });
+  t.after(() => provider.close());
+  const answer = await provider.ask({ intent: "{}", minLevel: "AAIF-PoHP-3" }, "r-1");
+  assert.deepEqual(answer, { status: "pending", url: "https://presence.example/r-1" });
+});
+
+test("without a provider, the refusal names the setting", async () => {
+  const bare = await (await running(startPwmaServer(service, { agents }))).connect();
+  const attempt = request(bare, { walletIntent: mandateIntent(dev.agent) });
+  await refused(attempt, -32040, "no_approver", /\[happ\]/);
+});
+
+// These come last, since they leave the service ahead of time and the provider down.
+
+test("an approval that comes too late leads to a new link", async () => {
+  const args = { walletIntent: mandateIntent(dev.agent) };
+  const late = await link(request(dev.client, args));
+  await happ.decide(late, "approve");
+  await service.run(["sim", "clock", "--advance", "400"]);
+  const fresh = await link(request(dev.client, args));
+  assert.notEqual(fresh, late);
+  await happ.decide(fresh, "approve");
+  assert.equal((await request(dev.client, args)).resultType, "pwma.mandate");
+});
+
+test("a provider that is down is an upstream error", async () => {
+  await happ.stop();
+  const attempt = request(dev.client, { walletIntent: mandateIntent(dev.agent) });
+  await refused(attempt, -32043, "happ", /repeat the request later/);
+});
+
+async function registered(id: string) {
+  const client = await server.connect(id);
+  const result = await request(client, { walletIntent: intent("agent.register", { id }, {}) });
+  return { client, agent: artifact(result).claims };
+}
+
+async function addPasskey() {
+  const { options } = await patsWallet.getPasskeyOptions();
+  const made = await service.run(["sim", "passkey", "create", passkey, "-"], options);
+  const factor = { case: "passkeyRegistration", value: JSON.stringify(made) } as const;
+  await service.approve(await patsWallet.addFactor({ name: "phone", factor }));
+  return (made as { id: string }).id;
+}
+
+/** The approval site's API, with the simulator's passkey for a browser. `story` has the real one. */
+async function startSite() {
+  const secret = randomUUID();
+  const secret_file = join(scratch(), "secret");
+  writeFileSync(secret_file, `${secret}\n`);
+  const approvals = new Map<string, { intent: string; ticket: string; answer: object }>();
+  const mandates: unknown[] = [];
+  let refusesNext = false;
+
+  const app = new Hono();
+  app.use(async (c, next) =>
+    c.req.header("authorization") === `Bearer ${secret}` ? next() : c.body(null, 401),
+  );
+  app.post("/api/approvals", async (c) => {
+    if (refusesNext) {
+      refusesNext = false;
+      return c.json({ error: { code: "NO_PASSKEY" } }, 422);
+    }
+    const id = randomUUID();
+    approvals.set(id, { ...(await c.req.json()), answer: { status: "pending" } });
+    return c.json({ id, url: `https://approve.kcs.test/${id}` }, 201);
+  });
+  app.get("/api/approvals/:id", (c) => c.json(approvals.get(c.req.param("id"))?.answer));
+  app.post("/api/mandates", async (c) => {
+    mandates.push(await c.req.json());
+    return c.body(null, 204);
+  });
+  const { origin, close } = await listen(app, "127.0.0.1:0");
+  const at = (url: string) => approvals.get(new URL(url).pathname.slice(1)) ?? assert.fail(url);
+
+  return {
+    settings: { url: origin, secret_file },
+    mandates,
+    stop: close,
+    refuseNext() {
+      refusesNext = true;
+    },
+    decline(url: string) {
+      at(url).answer = { status: "declined" };
+    },
+    async approve(url: string) {
+      const { intent, ticket } = at(url);
+      const passkey_options = {
+        challenge: createHash("sha256").update(intent).digest("base64url"),
+        rpId: "kcs.test",
+        allowCredentials: [{ type: "public-key", id: passkeyId }],
+      };
+      const challenge = JSON.stringify({ intent: JSON.parse(intent), ticket, passkey_options });
+      const signed = await service.run(["sim", "passkey", "approve", passkey, "-"], challenge);
+      const { assertion } = signed as { assertion: object };
+      at(url).answer = { status: "approved", passkeyAssertion: JSON.stringify(assertion) };
+    },
+  };
+}
