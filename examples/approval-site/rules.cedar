@@ -1,0 +1,12 @@
+// Add these to the bundle, with the name in the site's certificate.
+
+// Its roles have other calls too. With this rule it changes a wallet in only two ways.
+@id("approval_site_only_enrols_and_revokes")
+forbid (principal == Caller::"approve.example", action, resource)
+unless { action in [Action::"AddFactor", Action::"RevokeMandate"] };
+
+// A wallet server with the role `wallets` could else make up a passkey, and ask the owner for it.
+// Name here any other caller that adds identities.
+@id("only_approval_site_adds_factors")
+forbid (principal, action == Action::"AddFactor", resource)
+unless { principal == Caller::"approve.example" };
