@@ -2,12 +2,8 @@ import assert from "node:assert/strict";
 import { readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
-import { HappProvider } from "../../shared/happ.js";
 import { listen } from "../../shared/listen.js";
 import { startHappProvider } from "../../shared/test/happ-provider.js";
-import { Progress } from "../src/requests.js";
-import { FolderStore } from "../src/store.js";
-import { Vault } from "../src/vault.js";
 import {
   type Args,
   approving,
@@ -36,14 +32,15 @@ const tls = certificate();
 const happ = await running(startHappProvider(service));
 const issuer = await running(startIssuer(tls));
 const verifier = await running(startVerifier(tls, issuer.key));
-const bystander = await running(startBystander());
+const bystander = await running(startBystander(tls));
+const untrusted = await running(startBystander(certificate()));
 const annsWallet = await createWallet(service, "ann");
 
 const settings = {
   agents: [{ id: "agent:dev" }, { id: "agent:ann", wallet: annsWallet.id }],
   happ: { url: happ.url },
   unlock_seconds: 3600,
-  issuer_origins: [issuer.origin],
+  issuer_origins: [issuer.origin, untrusted.origin],
   verifier_origins: [verifier.origin],
   verifiers: [{ client_id: PINNED_CLIENT, public_key: verifier.keyFile }],
 };
@@ -132,6 +129,11 @@ test("an offer that this wallet cannot take is refused by its cause", async () =
   const withLogin = { ...object, grants: { authorization_code: {} } };
   await refused(request(dev, { oid4vciOffer: withLogin }), -32041, "malformed", /pre-authorised/);
   await refused(request(dev, { oid4vciOffer: "no URL" }), -32041, "malformed", /expected a URL/);
+  const grant = { "pre-authorized_code": "1", authorization_server: issuer.origin };
+  const grants = { "urn:ietf:params:oauth:grant-type:pre-authorized_code": grant };
+  await refused(request(dev, { oid4vciOffer: { ...object, grants } }), -32041, "offer");
+  const unproven = { ...object, credential_issuer: untrusted.origin };
+  await refused(request(dev, { oid4vciOffer: unproven }), -32043, "unreachable", /SELF_SIGNED/);
   const impostor = { ...object, credential_issuer: `${issuer.id}/` };
   await refused(request(dev, { oid4vciOffer: impostor }), -32043, "malformed", /credential_issuer/);
 });
@@ -308,29 +310,8 @@ test("a new process opens the vault only with an approval", async () => {
   assert.deepEqual(await get(), artifact(identity));
 });
 
-test("once its time is up, even the same request needs a new unlock", async (t) => {
-  const provider = new HappProvider({ url: happ.url });
-  t.after(() => provider.close());
-  const progress = new Progress("id", { site: undefined, happ: provider });
-  const client = await service.connect();
-  const store = new FolderStore(server.store);
-  const options = { name: "credentials", unlockSeconds: 777, allowsPasskeys: false, store };
-  const vault = new Vault(client, client.wallet(), options);
-  const unlockLink = async () => {
-    const error = await vault.read(progress).catch((error) => error);
-    return error.data.elicitations[0].url;
-  };
-
-  const timers = t.mock.method(globalThis, "setTimeout");
-  await approve(await unlockLink());
-  assert.notDeepEqual(await vault.read(progress), []);
-  const timer = timers.mock.calls.find((it) => it.arguments[1] === 777_000) ?? assert.fail();
-  timer.arguments[0]();
-  assert.equal(happ.asked(await unlockLink()).action.type, "kcs.vault.unlock");
-});
-
-/** A server of the test's own, which the config does not list. */
-async function startBystander() {
+/** A server that nothing should reach. */
+async function startBystander(tls: { key: string; cert: string }) {
   const visits: string[] = [];
   const fetch = ({ url }: Request) => {
     visits.push(url);

@@ -12,6 +12,7 @@ import {
 } from "jose";
 import { startService } from "kcs-client/testing";
 import { startHappProvider } from "../../shared/test/happ-provider.js";
+import { metadata } from "../src/metadata-tool.js";
 import {
   type Args,
   approving,
@@ -53,6 +54,8 @@ test("the three tools are listed", async () => {
 test("the metadata tool gives the discovery document", async () => {
   const published = await fetch(`${service.httpUrl}/.well-known/pwma-configuration`);
   assert.deepEqual(await call(shopper, "metadata"), await published.json());
+  const otherDocument = `${service.httpUrl}/.well-known/jwks.json`;
+  await assert.rejects(metadata(await service.connect(), otherDocument), /discovery.issuer/);
 });
 
 test("results validate against PWMA's schemas", async (t) => {

@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { canonical } from "../src/json.js";
 import { Requests } from "../src/requests.js";
 
 test("an agent's requests are bounded, and forgotten after 15 minutes", async (t) => {
@@ -17,4 +18,10 @@ test("an agent's requests are bounded, and forgotten after 15 minutes", async (t
   assert.equal(await attempt(1), 1);
   t.mock.timers.tick(1);
   assert.deepEqual([await attempt(1), await attempt(2)], [1, 1001]);
+});
+
+test("a number that JSON cannot write again is refused, and does not become null", () => {
+  assert.throws(() => canonical(JSON.parse('{"amount": 1e999}')), {
+    data: { error: "PWMA-ERR-BAD-REQUEST", rule: "number" },
+  });
 });
