@@ -4,6 +4,7 @@
 mod bundle;
 
 mod certificates;
+mod client_advice;
 mod policy_diff;
 mod policy_test;
 mod service;

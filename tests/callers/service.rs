@@ -1,6 +1,7 @@
 //! Issued callers and their tenant's quotas, at a running service.
 
 use kcs_client::{Client, Code, Config, Error};
+use rustix::process::{Signal, kill_process};
 use serde_json::json;
 
 use super::bundle::{ALLOW_ALL, CALLER, TENANT, add_tenant, edit, read};
@@ -22,6 +23,19 @@ fn an_issued_caller_works_until_it_expires_and_again_once_renewed() {
     assert!(message.to_lowercase().contains("expired"), "{message}");
     dev.kcs("caller renew a/caller.pem --policy policy --ca-key ca.key").exits(0);
     call_as(&dev, "a").exits(0);
+}
+
+#[tokio::test]
+async fn a_running_client_takes_up_its_renewed_certificate() {
+    let dev = serving_acme();
+    let client = connect(&dev, "a").await;
+    dev.kcs("sim clock --advance 90000").exits(0);
+    kill_process(dev.enclave_pid(), Signal::KILL).unwrap();
+    let message = client.issuer_keys().await.unwrap_err().to_string();
+    assert!(message.contains("expired") && message.contains("kcs caller renew"), "{message}");
+
+    dev.kcs("caller renew a/caller.pem --policy policy --ca-key ca.key").exits(0);
+    assert_eq!(client.issuer_keys().await.unwrap().issuer, "https://acme.example");
 }
 
 #[test]
