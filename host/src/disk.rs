@@ -30,12 +30,12 @@ impl Disk {
     /// Runs `job` where it may block.
     pub(crate) async fn run<T: Send + 'static>(
         &mut self,
-        job: impl FnOnce(&Store) -> Result<T, redb::Error> + Send + 'static,
+        job: impl FnOnce(&mut Store) -> Result<T, redb::Error> + Send + 'static,
     ) -> Result<T, String> {
         let (store, path) = (self.store.take(), self.path.clone());
         let run = move || {
-            let store = store.map_or_else(|| Store::open(&path, false), Ok)?;
-            Ok((job(&store).map_err(|cause| cause.to_string())?, store))
+            let mut store = store.map_or_else(|| Store::open(&path, false), Ok)?;
+            Ok((job(&mut store).map_err(|cause| cause.to_string())?, store))
         };
         let (value, store) = blocking(run).await?;
         self.store = Some(store);

@@ -13,7 +13,7 @@ use tokio::sync::{Mutex, watch};
 use tokio::task::JoinSet;
 
 use crate::disk::Disk;
-use crate::store::{Store, Written};
+use crate::store::Written;
 use crate::{Cluster, State};
 
 pub(crate) struct Link {
@@ -81,7 +81,7 @@ impl Link {
 
         Ok(match request {
             Ask::ReadBoot(_) => {
-                let roots = disk.run(Store::roots).await?;
+                let roots = disk.run(|store| store.roots()).await?;
                 Answer::Boot(Boot {
                     roots,
                     first_start: self.first_start,
@@ -109,7 +109,7 @@ impl Link {
             Ask::ReadChunk(address) => {
                 Answer::Blob(disk.run(move |store| store.chunk(&address)).await?)
             }
-            Ask::Write(write) => match disk.run(move |store| store.write(&write)).await? {
+            Ask::Write(write) => match disk.run(move |store| store.write(write)).await? {
                 Written::All => Answer::Done(Done {}),
                 Written::Nothing => Answer::Conflict(Conflict {}),
             },

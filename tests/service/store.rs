@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::time::Duration;
 
+use kcs_proto::link::Entries;
+use prost::Message;
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 use rustix::process::{Resource, Rlimit, prlimit};
 use tokio::task::JoinSet;
@@ -12,6 +14,7 @@ use super::harness::{Service, done, uses};
 use crate::support::dev::Dev;
 
 const ENTRIES: TableDefinition<(u32, u64, &[u8]), &[u8]> = TableDefinition::new("entries");
+const RECENT: TableDefinition<u32, &[u8]> = TableDefinition::new("recent");
 const ANCHORS: TableDefinition<u32, &[u8]> = TableDefinition::new("anchors");
 const SECRETS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("secrets");
 const STORE: &str = "state/store.redb";
@@ -197,6 +200,11 @@ impl Rows {
             let (log, sequence, hash) = key.value();
             rows.entries.insert((log, sequence, hash.into()), blob.value().into());
         }
+        for row in transaction.open_table(RECENT).unwrap().iter().unwrap() {
+            for entry in Entries::decode(row.unwrap().1.value()).unwrap().entries {
+                rows.entries.insert((entry.log, entry.sequence, entry.hash), entry.ciphertext);
+            }
+        }
         for row in transaction.open_table(ANCHORS).unwrap().iter().unwrap() {
             let (log, blob) = row.unwrap();
             rows.anchors.insert(log.value(), blob.value().into());
@@ -212,6 +220,7 @@ impl Rows {
         let database = Database::open(dev.path(STORE)).unwrap();
         let transaction = database.begin_write().unwrap();
         transaction.delete_table(ENTRIES).unwrap();
+        transaction.open_table(RECENT).unwrap().retain(|_, _| false).unwrap();
         transaction.delete_table(ANCHORS).unwrap();
         transaction.delete_table(SECRETS).unwrap();
         {
