@@ -4,6 +4,8 @@ use std::marker::PhantomData;
 
 use crate::base64url;
 
+const SIGNATURE_BYTES: usize = 64;
+
 /// A token that awaits the signature of a key of kind `K`.
 ///
 /// Only this crate's token builders can make one, from checked fields. So no code path leads
@@ -15,10 +17,12 @@ pub struct Unsigned<K> {
 
 impl<K> Unsigned<K> {
     pub(crate) fn new(header: &str, claims: &str) -> Self {
-        Self {
-            signing_input: format!("{}.{}", base64url::encode(header), base64url::encode(claims)),
-            kind: PhantomData,
-        }
+        let bytes = header.len() + claims.len() + SIGNATURE_BYTES;
+        let mut signing_input = String::with_capacity(bytes * 4 / 3 + 5);
+        base64url::append(&mut signing_input, header);
+        signing_input.push('.');
+        base64url::append(&mut signing_input, claims);
+        Self { signing_input, kind: PhantomData }
     }
 
     /// The bytes to sign.
@@ -28,7 +32,10 @@ impl<K> Unsigned<K> {
 
     /// The compact token.
     pub fn with_signature(self, signature: &[u8]) -> String {
-        format!("{}.{}", self.signing_input, base64url::encode(signature))
+        let mut token = self.signing_input;
+        token.push('.');
+        base64url::append(&mut token, signature);
+        token
     }
 }
 

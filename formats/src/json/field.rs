@@ -138,7 +138,7 @@ impl<'a> Object<'a> {
     /// A member that may be absent.
     pub fn optional(&self, name: &str) -> Option<Field<'a>> {
         let value = self.members.get(name)?;
-        Some(Field { value, path: format!("{}.{name}", self.path) })
+        Some(Field { value, path: [&self.path, ".", name].concat() })
     }
 
     /// Reads a member with `read`, if it is present.

@@ -4,6 +4,7 @@ use std::cell::Cell;
 use std::fmt;
 
 use serde::de::{self, DeserializeSeed, MapAccess, SeqAccess, Visitor};
+use serde_json::map::Entry;
 use serde_json::{Map, Value};
 
 use crate::refusal::check_size;
@@ -130,11 +131,13 @@ impl<'de> Visitor<'de> for Reader<'_> {
         let reader = self.nested()?;
         let mut members = Map::new();
         while let Some(name) = input.next_key::<String>()? {
-            if members.contains_key(&name) {
-                let why = format!("duplicate key {}", quoted(&name));
-                return Err(self.refuse(Code::Malformed, "duplicate_key", why));
+            match members.entry(name) {
+                Entry::Vacant(member) => _ = member.insert(input.next_value_seed(reader)?),
+                Entry::Occupied(member) => {
+                    let why = format!("duplicate key {}", quoted(member.key()));
+                    return Err(self.refuse(Code::Malformed, "duplicate_key", why));
+                }
             }
-            members.insert(name, input.next_value_seed(reader)?);
         }
         Ok(members.into())
     }
