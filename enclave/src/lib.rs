@@ -35,6 +35,7 @@ pub use fault::Fault;
 use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard};
 use std::time::Duration;
 
+use kcs_formats::jose::SeenSignatures;
 use kcs_formats::{Digest, Refusal};
 use kcs_proto::ledger::Home;
 use kcs_proto::socket::{Address, Listener};
@@ -138,6 +139,7 @@ struct Enclave {
     /// Absent unless the store is shared.
     cluster: Option<Arc<Cluster>>,
     meter: Meter,
+    seen_signatures: SeenSignatures,
 }
 
 impl Enclave {

@@ -5,12 +5,13 @@ use std::time::Duration;
 
 use kcs_policies::Bundle;
 use kcs_proto::link::Boot;
+use tokio::task::JoinSet;
 
 use crate::cluster::{self, Cluster};
 use crate::fault::Warnings;
 use crate::keyring::Keyring;
 use crate::keys::{Keychain, RootKeys};
-use crate::ledger::{Committer, Phase, Source};
+use crate::ledger::{Committer, Ledger, Phase, Source};
 use crate::machine::Machine;
 use crate::meter::Meter;
 use crate::regime::Regime;
@@ -19,6 +20,8 @@ use crate::store::expect_home;
 use crate::{Enclave, Fault};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
+/// So the host reads for one shard while the enclave decrypts others.
+const TAKEN_AT_ONCE: usize = 4;
 
 pub(crate) struct Node {
     pub(crate) enclave: Arc<Enclave>,
@@ -54,6 +57,7 @@ impl Node {
             keyring: keyring.clone().into(),
             cluster: Cluster::new(&machine, boot.address.clone())?,
             meter: Meter::default(),
+            seen_signatures: Default::default(),
             machine,
         };
         let mut node = Self { enclave: Arc::new(enclave), committer };
@@ -128,11 +132,23 @@ impl Node {
             self.committer.resume(Vec::new())?;
         } else {
             self.committer.resume(keyring.to_stored()?)?;
-            for log in ledger.log_ids().skip(1) {
-                ledger.take(log).await?;
-            }
+            take_every_shard(ledger).await?;
         }
         self.committer.commit().await
+    }
+}
+
+async fn take_every_shard(ledger: &Arc<Ledger>) -> Result<(), Fault> {
+    let (mut logs, mut takes, mut outcome) = (ledger.log_ids().skip(1), JoinSet::new(), Ok(()));
+    loop {
+        // After a fault the others still end, so that none takes a shard once the ledger has halted.
+        let room = if outcome.is_ok() { TAKEN_AT_ONCE - takes.len() } else { 0 };
+        for log in logs.by_ref().take(room) {
+            let ledger = ledger.clone();
+            takes.spawn(async move { ledger.take(log).await });
+        }
+        let Some(taken) = takes.join_next().await else { return outcome };
+        outcome = outcome.and(taken.map_err(Fault::internal)?);
     }
 }
 

@@ -38,8 +38,7 @@ impl Operation for SignViPayment {
 
     fn parse(request: SignViPaymentRequest, context: &Context<'_>) -> Result<Self, Refusal> {
         let purchase = Purchase::parse(&request.purchase)?;
-        let issuers = &context.tenant.vi_issuers;
-        let delegation = Delegation::verify(&request.l1, &request.l2, issuers, context.now)?;
+        let delegation = verify(&request.l1, &request.l2, context)?;
         let permit = delegation.permit(&purchase, context.now)?;
         context.regime.policy.settings().vi.check_checkout(&purchase, context.now)?;
         Ok(Self {
@@ -129,7 +128,7 @@ pub(crate) async fn inspect(
     caller.require(Role::Payments)?;
     let id = WalletId::parse(&request.wallet_id)?;
     enclave.ledger.expect_here(id)?;
-    let delegation = Delegation::verify(&request.l1, &request.l2, &tenant.vi_issuers, now)?;
+    let delegation = verify(&request.l1, &request.l2, &context)?;
     let pairs = delegation.pairs()?;
     let pairs = enclave.ledger.read_wallet(&tenant.id, id, |wallet| -> Result<_, Refusal> {
         // In any other wallet, and after a restore, the counters would seem untouched.
@@ -144,6 +143,11 @@ pub(crate) async fn inspect(
         return Err(Refusal::new(Code::TooLarge, "wording", message));
     }
     Ok(response)
+}
+
+fn verify(l1: &str, l2: &str, context: &Context<'_>) -> Result<Delegation, Refusal> {
+    let Context { enclave, tenant, now, .. } = *context;
+    Delegation::verify_among(l1, l2, &tenant.vi_issuers, &enclave.seen_signatures, now)
 }
 
 fn view(pair: Pair, wallet: &Wallet, now: UnixTime) -> ViPair {

@@ -103,6 +103,11 @@ impl PublicKey {
         Some(Self(Material::P256(point)))
     }
 
+    /// Takes back what [`PublicKey::p256_point`] gave, and does not check the curve again.
+    pub fn from_stored_p256_point(point: &[u8]) -> Option<Self> {
+        point.try_into().ok().map(Material::P256).map(Self)
+    }
+
     /// The uncompressed SEC 1 point, if this is a P-256 key.
     pub fn p256_point(&self) -> Option<&[u8; 65]> {
         match &self.0 {

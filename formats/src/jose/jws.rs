@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::{Algorithm, PublicKey};
+use super::{Algorithm, PublicKey, SeenSignatures};
 use crate::json::{self, Field, Numbers, Object};
 use crate::refusal::check_size;
 use crate::text::quoted;
@@ -34,7 +34,7 @@ impl<'a> Jws<'a> {
             name,
             signing_input,
             header: json::parse(
-                &format!("{name} header"),
+                &[name, " header"].concat(),
                 &decode(header)?,
                 max_bytes,
                 Numbers::Any,
@@ -77,8 +77,21 @@ impl<'a> Jws<'a> {
 
     /// Checks the signature over the bytes as received.
     pub fn verify(self, key: &PublicKey) -> Result<VerifiedClaims, Refusal> {
+        self.verify_unless_seen(key, None)
+    }
+
+    pub(crate) fn verify_unless_seen(
+        self,
+        key: &PublicKey,
+        seen: Option<&SeenSignatures>,
+    ) -> Result<VerifiedClaims, Refusal> {
         self.expect_alg(&[key.algorithm()])?;
-        if !key.verifies(self.signing_input.as_bytes(), &self.signature) {
+        let (input, signature) = (self.signing_input.as_bytes(), &self.signature);
+        let is_good = match seen {
+            Some(seen) => seen.verify(key, input, signature),
+            None => key.verifies(input, signature),
+        };
+        if !is_good {
             let message = format!("the signature of {} does not verify", self.name);
             return Err(Refusal::new(Code::CredentialInvalid, "signature", message));
         }
@@ -86,7 +99,7 @@ impl<'a> Jws<'a> {
     }
 
     fn header(&self) -> Result<Object<'_>, Refusal> {
-        Field::root(&format!("{} header", self.name), &self.header).object()
+        Field::root(&[self.name, " header"].concat(), &self.header).object()
     }
 
     fn expect_header(&self, member: &'static str, allowed: &[&str]) -> Result<(), Refusal> {

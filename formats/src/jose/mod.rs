@@ -2,8 +2,10 @@
 
 mod jwk;
 mod jws;
+mod seen;
 mod unsigned;
 
 pub use jwk::{Algorithm, Jwk, KeySet, PublicKey};
 pub use jws::{Jws, VerifiedClaims};
+pub use seen::SeenSignatures;
 pub use unsigned::{Agent, Issuer, Unsigned};

@@ -6,7 +6,7 @@ use super::dialect::{Dialect, Side};
 use super::issuer::{Card, TrustedIssuer, read_bound_key};
 use super::sd_jwt::{Credential, Disclosures, Layer, SdJwt, Validity, read_reference};
 use super::terms::{CheckoutTerms, PaymentTerms, read_pair_id};
-use crate::jose::{Jwk, PublicKey};
+use crate::jose::{Jwk, PublicKey, SeenSignatures};
 use crate::json::{Field, Object};
 use crate::text::quoted;
 use crate::{Code, Digest, Refusal, UnixTime};
@@ -37,10 +37,11 @@ impl Chain {
         l1: &str,
         l2: &str,
         issuers: &[TrustedIssuer],
+        seen: Option<&SeenSignatures>,
         now: UnixTime,
     ) -> Result<Self, Refusal> {
-        let card = Card::verify(l1, issuers, now)?;
-        let l2 = SdJwt::split(Layer::L2, l2)?.verify(&card.user_key, now)?;
+        let card = Card::verify(l1, issuers, seen, now)?;
+        let l2 = SdJwt::split(Layer::L2, l2)?.among(seen).verify(&card.user_key, now)?;
         l2.check_bound_to(l1)?;
         let claims = l2.claims.object()?;
         claims.get("aud")?.str()?;

@@ -47,7 +47,7 @@ impl Consent {
         now: UnixTime,
     ) -> Result<Self, Refusal> {
         let Purchase { charge, checkout_jwt, .. } = purchase;
-        let card = Card::verify(l1, issuers, now)?;
+        let card = Card::verify(l1, issuers, None, now)?;
         card.check_instrument(&charge.instrument.id)?;
         let checkout_hash = Digest::of(checkout_jwt).to_base64url();
         let summary = format!(
@@ -83,7 +83,7 @@ impl Consent {
         issuers: &[TrustedIssuer],
         now: UnixTime,
     ) -> Result<(Self, Bounds), Refusal> {
-        let card = Card::verify(l1, issuers, now)?;
+        let card = Card::verify(l1, issuers, None, now)?;
         let request = json::parse("request", request, MAX_REQUEST_BYTES, Numbers::SafeIntegers)?;
         let request = Field::root("request", &request).closed(&[
             "aud",

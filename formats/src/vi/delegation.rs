@@ -7,6 +7,7 @@ use super::permit::Permit;
 use super::purchase::Purchase;
 use super::spelling::Spelling;
 use crate::counter::{Counter, Limit};
+use crate::jose::SeenSignatures;
 use crate::{Code, Digest, Money, Refusal, UnixTime};
 
 /// A verified L1 and L2, in which every disclosed mandate has its partner.
@@ -23,7 +24,21 @@ impl Delegation {
         issuers: &[TrustedIssuer],
         now: UnixTime,
     ) -> Result<Self, Refusal> {
-        let chain = Chain::verify(l1, l2, issuers, now)?;
+        Self::of(Chain::verify(l1, l2, issuers, None, now)?)
+    }
+
+    /// The same, but quicker where `seen` has the signatures from an earlier call.
+    pub fn verify_among(
+        l1: &str,
+        l2: &str,
+        issuers: &[TrustedIssuer],
+        seen: &SeenSignatures,
+        now: UnixTime,
+    ) -> Result<Self, Refusal> {
+        Self::of(Chain::verify(l1, l2, issuers, Some(seen), now)?)
+    }
+
+    fn of(chain: Chain) -> Result<Self, Refusal> {
         for mandate in &chain.mandates {
             chain.find(Side::Checkout, mandate.pair_id)?;
             chain.find(Side::Payment, mandate.pair_id)?;

@@ -2,7 +2,7 @@
 
 use super::chain::invalid;
 use super::sd_jwt::{Layer, SdJwt, Validity};
-use crate::jose::{Algorithm, Jwk, KeySet, PublicKey};
+use crate::jose::{Algorithm, Jwk, KeySet, PublicKey, SeenSignatures};
 use crate::json::Object;
 use crate::text::quoted;
 use crate::{Code, Refusal, UnixTime};
@@ -57,10 +57,11 @@ impl Card {
     pub(super) fn verify(
         l1: &str,
         issuers: &[TrustedIssuer],
+        seen: Option<&SeenSignatures>,
         now: UnixTime,
     ) -> Result<Self, Refusal> {
         let untrusted = |message: &str| invalid("issuer", message);
-        let l1 = SdJwt::split(Layer::L1, l1)?;
+        let l1 = SdJwt::split(Layer::L1, l1)?.among(seen);
         let jws = l1.jws()?;
         let iss = jws.unverified_claims()?.get("iss")?.str()?;
         let kid = jws.kid()?.ok_or_else(|| untrusted("L1 has no kid"))?;

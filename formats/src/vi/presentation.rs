@@ -36,13 +36,13 @@ impl Presentation<'_> {
         now: UnixTime,
     ) -> Result<(Authority, Statement), Refusal> {
         let Some(l3) = self.l3 else {
-            let card = Card::verify(self.l1, issuers, now)?;
+            let card = Card::verify(self.l1, issuers, None, now)?;
             let l2 = SdJwt::split(Layer::IMMEDIATE_L2, self.l2)?.verify(&card.user_key, now)?;
             let statement = self.read_last(&l2, self.l1, &Dialect::ALL)?;
             return Ok((Authority::User { card, l2: Digest::of(l2.signing_input) }, statement));
         };
 
-        let chain = Chain::verify(self.l1, self.l2, issuers, now)?;
+        let chain = Chain::verify(self.l1, self.l2, issuers, None, now)?;
         let pair_id = chain.only_pair_on(side)?;
         let layer = if side == Side::Payment { Layer::L3A } else { Layer::L3B };
         let l3 = SdJwt::split(layer, l3)?;

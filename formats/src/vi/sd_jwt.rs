@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::chain::invalid;
-use crate::jose::{Algorithm, Jws, PublicKey, VerifiedClaims};
+use crate::jose::{Algorithm, Jws, PublicKey, SeenSignatures, VerifiedClaims};
 use crate::json::{self, Field, Numbers, Object, Value};
 use crate::refusal::check_size;
 use crate::{Code, Digest, Refusal, UnixTime, base64url};
@@ -38,6 +38,7 @@ pub(super) struct SdJwt<'a> {
     layer: Layer,
     jwt: &'a str,
     disclosures: &'a str,
+    seen: Option<&'a SeenSignatures>,
 }
 
 impl<'a> SdJwt<'a> {
@@ -45,12 +46,18 @@ impl<'a> SdJwt<'a> {
         let Layer { name, max_bytes, .. } = layer;
         check_size(name, text.len(), max_bytes)?;
         match text.split_once('~') {
-            Some((jwt, disclosures)) if text.ends_with('~') => Ok(Self { layer, jwt, disclosures }),
+            Some((jwt, disclosures)) if text.ends_with('~') => {
+                Ok(Self { layer, jwt, disclosures, seen: None })
+            }
             _ => {
                 let message = format!("{name} is not an SD-JWT: it must end with ~");
                 Err(Refusal::new(Code::Malformed, "sd_jwt", message))
             }
         }
+    }
+
+    pub(super) fn among(self, seen: Option<&'a SeenSignatures>) -> Self {
+        Self { seen, ..self }
     }
 
     /// The signed part, once its `alg` and `typ` are right for the layer.
@@ -72,7 +79,7 @@ impl<'a> SdJwt<'a> {
         let name = self.layer.name;
         let jws = self.jws()?;
         let signing_input = jws.signing_input();
-        let claims = jws.verify(key)?;
+        let claims = jws.verify_unless_seen(key, self.seen)?;
         let object = claims.object()?;
         if object.get("_sd_alg")?.str()? != HASH_NAME {
             let message = format!("{name}._sd_alg must be {HASH_NAME}");
