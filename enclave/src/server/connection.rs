@@ -19,6 +19,7 @@ use tokio_rustls::server::TlsStream;
 use tonic::transport::server::Connected;
 
 use super::budget::{Budget, Charge, Need, Seat};
+use super::cork::Corked;
 use super::pace::Pace;
 use super::{Gate, MAX_CONNECTION_AGE, Peer, Phase};
 
@@ -89,7 +90,7 @@ async fn handshake(
     // TLS keeps a copy too.
     let chain_bytes = 2 * peer.chain().iter().map(|certificate| certificate.len()).sum::<usize>();
     Some(Connection {
-        tls,
+        tls: Corked::new(tls),
         is_cut: Some(is_cut),
         ends_at: Instant::now() + 2 * MAX_CONNECTION_AGE,
         _chain: Charge::new(&seat, chain_bytes, Need::Connection).ok()?,
@@ -110,7 +111,7 @@ pub(super) struct Origin {
 }
 
 pub(super) struct Connection {
-    tls: TlsStream<Stream>,
+    tls: Corked<TlsStream<Stream>>,
     origin: Origin,
     /// Absent once it has been cut.
     is_cut: Option<oneshot::Receiver<()>>,

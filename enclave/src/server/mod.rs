@@ -4,6 +4,7 @@ mod attestation;
 mod budget;
 mod census;
 mod connection;
+mod cork;
 mod custody;
 mod forwarding;
 mod gate;
