@@ -33,7 +33,7 @@ impl Chores {
         // Each shard comes up about once a minute.
         for _ in 0..ledger.shard_count().div_ceil(64) {
             self.last_swept = self.last_swept.checked_rem(ledger.shard_count()).unwrap_or(0) + 1;
-            ledger.sweep(self.last_swept)?;
+            ledger.sweep(self.last_swept).await?;
         }
         if let Some(max_jump) = settings.max_clock_jump_seconds
             && machine.clock.now() > self.time_anchored.plus(u64::from(max_jump) / 4)

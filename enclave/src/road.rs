@@ -11,10 +11,10 @@ use zeroize::Zeroizing;
 use crate::Enclave;
 pub(crate) use crate::context::Context;
 use crate::keys::Keychain;
-use crate::ledger::{Committing, Pending, Recorded};
+use crate::ledger::{Committing, Pending, Recorded, Retry};
 use crate::regime::Regime;
 use crate::server::{Caller, Peer};
-use crate::state::{Answer, Wallet, WalletId};
+use crate::state::{Wallet, WalletId};
 use crate::step_up::{Prompt, Quorum, StepUp, at_stake};
 
 const MAX_REQUEST_ID_BYTES: usize = 128;
@@ -116,9 +116,9 @@ pub(crate) async fn travel<O: Operation>(
     };
     Ok(match decided {
         Decided::Performed(reply) => Outcome::Done(reply.recorded().await?),
-        Decided::Retry(answer) => {
+        Decided::Retry(retry) => {
             let roots = || enclave.regime().keychain.roots.clone();
-            Outcome::Done(enclave.ledger.earlier_reply(answer, roots).await?)
+            Outcome::Done(enclave.ledger.earlier_reply(retry, roots).await?)
         }
         Decided::StepUp(challenge) => Outcome::StepUp(challenge),
     })
@@ -149,7 +149,7 @@ pub(crate) async fn rehearse<O: Operation>(
 
 enum Decided<R> {
     Performed(Committing<R>),
-    Retry(Pending<Answer>),
+    Retry(Pending<Retry>),
     StepUp(Challenge),
 }
 
@@ -175,10 +175,10 @@ fn decide<O: Operation>(
     let mut transaction = context.enclave.ledger.begin(&context.tenant.id, wallet_id)?;
     transaction.expect_to_hold(&call.watermark, context.regime.government.epoch.number)?;
     let context = Context { now: transaction.now(), ..context };
-    if let Some(answer) = transaction.history().and_then(|wallet| wallet.answer(&request_id?)) {
+    if let Some(retry) = request_id.and_then(|id| transaction.retry(id)) {
         let message = "the request id was already used for a different request";
-        return match answer.request_hash == request_hash {
-            true => transaction.pending(answer).map(Decided::Retry),
+        return match retry.is_of(request_hash) {
+            true => transaction.pending(retry).map(Decided::Retry),
             false => Err(Refusal::new(Code::RequestIdReused, "request_id", message)),
         };
     }

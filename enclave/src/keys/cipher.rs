@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 
 use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use kcs_formats::Digest;
+use prost::Message;
+use zeroize::Zeroizing;
 
 use super::{KeyError, Secret, header, random, split_header};
 
@@ -17,15 +19,17 @@ pub(crate) struct Cipher(pub(super) BTreeMap<u32, Secret>);
 
 impl Cipher {
     /// The blob opens only with the same `context`, which is not stored in it.
-    pub(crate) fn seal(&self, context: &Digest, mut data: Vec<u8>) -> Result<Vec<u8>, KeyError> {
-        let (&generation, secret) = self.0.last_key_value().ok_or(KeyError::Crypto)?;
-        let salt = random::<SALT_BYTES>()?;
-        key(secret, &salt)?.seal_in_place_append_tag(
-            only_nonce(),
-            Aad::from(context.0),
-            &mut data,
-        )?;
-        Ok([&header(generation)[..], &salt, &data].concat())
+    pub(crate) fn seal(&self, context: &Digest, data: Vec<u8>) -> Result<Vec<u8>, KeyError> {
+        let data = Zeroizing::new(data);
+        self.seal_with(context, data.len(), |blob| blob.extend_from_slice(&data))
+    }
+
+    pub(crate) fn seal_message(
+        &self,
+        context: &Digest,
+        message: &impl Message,
+    ) -> Result<Vec<u8>, KeyError> {
+        self.seal_with(context, message.encoded_len(), |blob| message.encode_raw(blob))
     }
 
     pub(crate) fn open(&self, context: &Digest, blob: &[u8]) -> Result<Vec<u8>, OpenError> {
@@ -39,6 +43,25 @@ impl Cipher {
             Some(data)
         };
         open().ok_or(OpenError::NotAuthentic)
+    }
+
+    /// `append` adds `length` bytes, which are encrypted where they lie.
+    fn seal_with(
+        &self,
+        context: &Digest,
+        length: usize,
+        append: impl FnOnce(&mut Vec<u8>),
+    ) -> Result<Vec<u8>, KeyError> {
+        let (&generation, secret) = self.0.last_key_value().ok_or(KeyError::Crypto)?;
+        let (header, salt) = (header(generation), random::<SALT_BYTES>()?);
+        let (key, start) = (key(secret, &salt)?, header.len() + SALT_BYTES);
+        let mut blob = Vec::with_capacity(start + length + AES_256_GCM.tag_len());
+        blob.extend(header.into_iter().chain(salt));
+        append(&mut blob);
+        let data = blob.get_mut(start..).ok_or(KeyError::Crypto)?;
+        let tag = key.seal_in_place_separate_tag(only_nonce(), Aad::from(context.0), data)?;
+        blob.extend_from_slice(tag.as_ref());
+        Ok(blob)
     }
 }
 

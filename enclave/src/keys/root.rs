@@ -60,8 +60,8 @@ impl RootKeys {
     }
 
     pub(crate) fn sealed_earlier(&self) -> Result<Vec<u8>, KeyError> {
-        // Room for the tag, so that growing leaves no copy of the keys behind.
-        let mut bytes = Vec::with_capacity(32 * self.earlier.len() + 16);
+        // Made at its full size, so that growing leaves no copy of the keys behind.
+        let mut bytes = Vec::with_capacity(32 * self.earlier.len());
         self.earlier.iter().for_each(|secret| bytes.extend(secret.expose()));
         chain_cipher(self.generation(), &self.latest)?.seal(&Digest::default(), bytes)
     }

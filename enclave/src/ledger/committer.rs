@@ -102,7 +102,9 @@ impl Committer {
             ..Write::default()
         };
         let keys = batch.new_keys.as_ref().unwrap_or(&self.keys);
-        let mut sealing = Sealing { keys, now, write, logs: Vec::new(), receipts: Vec::new() };
+        let packs = std::mem::take(&mut batch.packs);
+        let mut sealing =
+            Sealing { keys, now, write, packs, logs: Vec::new(), receipts: Vec::new() };
         for (&id, additions) in &mut batch.logs {
             let known = || Ok::<_, Fault>(lock(&ledger.ends)?.logs.get(&id).cloned());
             let log = additions.taken.clone().map_or_else(known, |taken| Ok(Some(taken)))?;
@@ -110,7 +112,8 @@ impl Committer {
             ledger.publish_expiries(&mut log, now)?;
             sealing.add(log, additions)?;
         }
-        let Sealing { write, logs, receipts, .. } = sealing;
+        let Sealing { mut write, packs, logs, receipts, .. } = sealing;
+        write.replies = packs.seal(&keys.replies)?;
         ledger.store.commit(write).await?;
 
         self.acknowledge(batch, logs, rewrapped)?;

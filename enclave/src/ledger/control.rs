@@ -1,7 +1,8 @@
 //! Records that concern the deployment rather than one wallet.
 
-use kcs_formats::{Digest, Refusal};
+use kcs_formats::{Digest, Refusal, UnixTime};
 use kcs_proto::ledger::{Decree, Refused, Restored, record};
+use prost::Message;
 
 use super::journal::Phase;
 use super::{CONTROL_LOG, CommitKeys, Committing, Ledger, interrupted, lock, new_record};
@@ -43,7 +44,8 @@ impl Ledger {
         if !roots.is_empty() {
             batch.roots = roots;
         }
-        Ok(Committing { value: (), receipt: batch.add_awaited(CONTROL_LOG, &record, None) })
+        let encoded = (record.encode_to_vec(), UnixTime(record.time));
+        Ok(Committing { value: (), receipt: batch.add_awaited(CONTROL_LOG, encoded, None) })
     }
 
     /// Voids, in every wallet, the authority whose spending a backup cannot know.

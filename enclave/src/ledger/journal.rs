@@ -11,6 +11,7 @@ use prost::Message;
 use tokio::sync::{Notify, oneshot};
 
 use super::log::Log;
+use super::replies::Packs;
 use super::{CommitKeys, interrupted, lock};
 
 /// Leaves room in a frame for the receipts, and for the last operation that got in.
@@ -61,6 +62,7 @@ pub(crate) enum Phase {
 #[derive(Default)]
 pub(super) struct Batch {
     pub(super) logs: BTreeMap<u32, Additions>,
+    pub(super) packs: Packs,
     pub(super) secrets: Vec<(Digest, Vec<u8>)>,
     pub(super) dropped_secrets: Vec<Digest>,
     /// Empty if the stored root keys stay as they are.
@@ -84,23 +86,22 @@ pub(super) struct Batch {
 
 impl Batch {
     pub(super) fn add(&mut self, log: u32, record: &Record) {
-        self.bytes += record.encoded_len();
-        self.logs.entry(log).or_default().records.push(record.encode_to_vec());
+        self.add_encoded(log, record.encode_to_vec());
     }
 
     /// Adds a record whose receipt is wanted.
     pub(super) fn add_awaited(
         &mut self,
         log: u32,
-        record: &Record,
+        (record, time): (Vec<u8>, UnixTime),
         kept: Option<KeptReply>,
     ) -> oneshot::Receiver<Receipt> {
         let (sender, receiver) = oneshot::channel();
         self.bytes += kept.as_ref().map_or(0, |kept| kept.reply.len());
-        self.decided_at = Some(self.decided_at.map_or(record.time, |it| it.min(record.time)));
+        self.decided_at = Some(self.decided_at.map_or(time.0, |it| it.min(time.0)));
         let Additions { records, waiters, .. } = self.logs.entry(log).or_default();
         waiters.push(Waiter { index: records.len(), sender, kept });
-        self.add(log, record);
+        self.add_encoded(log, record);
         receiver
     }
 
@@ -119,6 +120,11 @@ impl Batch {
 
     pub(super) fn takes_a_log(&self) -> bool {
         self.logs.values().any(|additions| additions.taken.is_some())
+    }
+
+    fn add_encoded(&mut self, log: u32, record: Vec<u8>) {
+        self.bytes += record.len();
+        self.logs.entry(log).or_default().records.push(record);
     }
 }
 
@@ -149,8 +155,8 @@ pub(super) struct Waiter {
 
 /// A reply for the store to keep, together with its receipt.
 pub(super) struct KeptReply {
-    pub(super) id: Digest,
-    pub(super) keep_until: UnixTime,
+    /// The place of its pack in the batch.
+    pub(super) pack: usize,
     pub(super) reply: Vec<u8>,
 }
 

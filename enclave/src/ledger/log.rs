@@ -64,8 +64,7 @@ impl Log {
         };
         let entry = Entry { header: header.encode_to_vec(), records: records.to_vec() };
         let hash = Digest::of(&entry.header).0.to_vec();
-        let ciphertext =
-            cipher.seal(&entry_context(log, sequence, &hash), entry.encode_to_vec())?;
+        let ciphertext = cipher.seal_message(&entry_context(log, sequence, &hash), &entry)?;
         self.step(hash.clone(), records.len());
         Ok((link::Entry { log, sequence, hash, ciphertext }, entry.header))
     }
@@ -79,7 +78,7 @@ impl Log {
     /// Makes the swap that moves the anchor to the head.
     pub(super) fn anchor(&mut self, cipher: &Cipher, time: UnixTime) -> Result<AnchorSwap, Fault> {
         self.end.time = self.end.time.max(time.0);
-        let replacement = cipher.seal(&anchor_context(self.id), self.end.encode_to_vec())?;
+        let replacement = cipher.seal_message(&anchor_context(self.id), &self.end)?;
         let expected = std::mem::replace(&mut self.stored, replacement.clone());
         Ok(AnchorSwap { log: self.id, expected, replacement })
     }

@@ -16,6 +16,7 @@ mod log;
 mod moment;
 mod reader;
 mod replay;
+mod replies;
 mod runs;
 mod sealing;
 mod snapshots;
@@ -32,6 +33,7 @@ pub(crate) use journal::Phase;
 pub(crate) use moment::Moment;
 pub(crate) use reader::LogReader;
 pub(crate) use replay::Source;
+pub(crate) use replies::Retry;
 pub(crate) use sealing::CommitKeys;
 pub(crate) use upkeep::Upkeep;
 pub(crate) use visit::{ELSEWHERE, Visit};
@@ -42,26 +44,25 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use kcs_formats::{Code, Digest, Refusal, UnixTime};
-use kcs_proto::ledger::{Record, StoredReply, record};
-use kcs_proto::link::ReadReply;
+use kcs_proto::ledger::{Record, record};
 use kcs_proto::v1::Receipt;
-use prost::Message;
 use tokio::sync::{RwLock, oneshot};
 
 use self::holding::Held;
 use self::journal::{Barrier, Batch, Journal};
 use self::log::Log;
-use self::replay::State;
 use crate::Fault;
 use crate::clock::Clock;
 use crate::keys::{self, KeyError, RootKeys, Secrets};
-use crate::state::{Answer, Control, Wallet, WalletId};
+use crate::state::{Control, Wallet, WalletId};
 use crate::store::Store;
 
 pub(crate) const CONTROL_LOG: u32 = 0;
 
 const LOG_CIPHER: &str = "ledger";
 const REPLY_CIPHER: &str = "replies";
+/// Calls get their turn at a shard between this many wallets.
+const SWEPT_AT_ONCE: usize = 64;
 
 pub(crate) struct Ledger {
     /// Those of the control log and of the shards in memory.
@@ -141,39 +142,20 @@ impl Ledger {
         self.barrier(None)?.pass().await
     }
 
-    /// The reply that an earlier request got, or is about to get.
-    pub(crate) async fn earlier_reply<T: Message + Default>(
-        &self,
-        answer: Pending<Answer>,
-        roots: impl FnOnce() -> Arc<RootKeys>,
-    ) -> Result<Recorded<(T, Receipt)>, Refusal> {
-        let answer = answer.recorded().await?.release();
-        let address = ReadReply { keep_until: answer.keep_until.0, id: answer.reply_id.0.to_vec() };
-        let blob = self.store.reply(address).await?;
-        let cipher = roots().cipher(REPLY_CIPHER, 1)?;
-        let open = || {
-            let stored =
-                StoredReply::decode(cipher.open(&answer.reply_id, &blob).ok()?.as_slice()).ok()?;
-            // The cipher alone is not enough: a retired image knows the earlier keys.
-            let reply =
-                Some(stored.reply).filter(|reply| Digest::of(reply) == answer.reply_hash)?;
-            Some(Recorded((T::decode(reply.as_slice()).ok()?, stored.receipt?)))
-        };
-        open().ok_or_else(|| {
-            let message = "the request was carried out, but the store has lost its reply";
-            Refusal::new(Code::Internal, "stored_reply", message)
-        })
-    }
-
     pub(crate) fn keys_to_rewrap(&self) -> usize {
         self.keys_to_rewrap.load(Ordering::Relaxed)
     }
 
     /// Drops the expired entries of wallets that nobody is using.
-    pub(crate) fn sweep(&self, log: u32) -> Result<(), Refusal> {
-        let mut shard = self.shard(log)?;
-        let now = self.clock.now();
-        shard.iter_mut().for_each(|held| held.state.sweep(now));
+    pub(crate) async fn sweep(&self, log: u32) -> Result<(), Refusal> {
+        let due = self.shard(log)?.as_ref().map(|it| it.state.wallets.to_sweep(self.clock.now()));
+        for some in due.unwrap_or_default().chunks(SWEPT_AT_ONCE) {
+            if let Some(held) = &mut *self.shard(log)? {
+                let now = self.clock.now();
+                some.iter().try_for_each(|&id| held.state.wallets.sweep(id, now))?;
+            }
+            tokio::task::yield_now().await;
+        }
         Ok(())
     }
 

@@ -12,7 +12,7 @@ use super::log::{Log, OpenEntry, open_entry};
 use super::{CONTROL_LOG, LOG_CIPHER, LogReader, runs, snapshots};
 use crate::Fault;
 use crate::keys::{Cipher, RootKeys};
-use crate::state::{Control, Inapplicable, Shard, Wallet};
+use crate::state::{Control, Inapplicable, Shard};
 use crate::store::Store;
 
 const SECRETS_PER_READ: usize = 8192;
@@ -22,9 +22,9 @@ pub(super) trait State: Default + Send + Sized {
     fn add(&mut self, record: Record) -> Result<(), Inapplicable>;
 
     /// Forgets what can have no effect at `now` or later.
-    fn sweep(&mut self, now: UnixTime);
+    fn sweep(&mut self, now: UnixTime) -> Result<(), Inapplicable>;
 
-    fn to_bytes(&self) -> Vec<u8>;
+    fn into_bytes(self) -> Vec<u8>;
 
     fn from_bytes(bytes: &[u8]) -> Result<Self, Inapplicable>;
 
@@ -138,7 +138,10 @@ impl Source {
         Ok((replayed, reader))
     }
 
-    async fn secrets(&self, wanted: Vec<Digest>) -> Result<HashMap<Digest, Vec<u8>>, Fault> {
+    async fn secrets(&self, mut wanted: Vec<Digest>) -> Result<HashMap<Digest, Vec<u8>>, Fault> {
+        // The store finds them quickest in its own order.
+        wanted.sort_unstable();
+        wanted.dedup();
         let mut secrets = HashMap::with_capacity(wanted.len());
         for some in wanted.chunks(SECRETS_PER_READ) {
             let addresses = some.iter().map(|address| address.0.to_vec()).collect();
@@ -160,11 +163,11 @@ impl State for Shard {
         self.apply(record).map(drop)
     }
 
-    fn sweep(&mut self, now: UnixTime) {
-        self.wallets.values_mut().for_each(|wallet| wallet.sweep(now));
+    fn sweep(&mut self, now: UnixTime) -> Result<(), Inapplicable> {
+        self.wallets.to_sweep(now).into_iter().try_for_each(|id| self.wallets.sweep(id, now))
     }
 
-    fn to_bytes(&self) -> Vec<u8> {
+    fn into_bytes(self) -> Vec<u8> {
         self.save()
     }
 
@@ -173,7 +176,7 @@ impl State for Shard {
     }
 
     fn secrets(&self) -> Vec<Digest> {
-        self.wallets.values().flat_map(Wallet::secrets).collect()
+        self.wallets.secrets()
     }
 }
 
@@ -182,9 +185,11 @@ impl State for Control {
         self.apply(record)
     }
 
-    fn sweep(&mut self, _: UnixTime) {}
+    fn sweep(&mut self, _: UnixTime) -> Result<(), Inapplicable> {
+        Ok(())
+    }
 
-    fn to_bytes(&self) -> Vec<u8> {
+    fn into_bytes(self) -> Vec<u8> {
         self.save()
     }
 

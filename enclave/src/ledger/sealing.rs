@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use kcs_formats::UnixTime;
 use kcs_governance::receipt::Records;
-use kcs_proto::ledger::{Epoch, StoredReply};
-use kcs_proto::link::{Reply, Write};
+use kcs_proto::ledger::Epoch;
+use kcs_proto::link::Write;
 use kcs_proto::v1::Receipt;
-use prost::Message;
 use tokio::sync::oneshot;
 
 use super::journal::{Additions, KeptReply, Waiter};
 use super::log::Log;
+use super::replies::Packs;
 use super::{LOG_CIPHER, REPLY_CIPHER};
 use crate::Fault;
 use crate::keys::{Cipher, KeyError, ReceiptKey, RootKeys};
@@ -20,7 +20,7 @@ use crate::keys::{Cipher, KeyError, ReceiptKey, RootKeys};
 pub(crate) struct CommitKeys {
     pub(super) roots: Arc<RootKeys>,
     pub(super) log: Cipher,
-    replies: Cipher,
+    pub(super) replies: Cipher,
     receipts: ReceiptKey,
     epoch: u64,
 }
@@ -43,6 +43,7 @@ pub(super) struct Sealing<'a> {
     pub(super) keys: &'a CommitKeys,
     pub(super) now: UnixTime,
     pub(super) write: Write,
+    pub(super) packs: Packs,
     pub(super) logs: Vec<Log>,
     pub(super) receipts: Vec<(oneshot::Sender<Receipt>, Receipt)>,
 }
@@ -82,11 +83,9 @@ impl Sealing<'_> {
         for Waiter { index, sender, kept } in waiters.drain(..) {
             let receipt = tree.receipt(index, &header, &signature);
             let receipt = receipt.ok_or_else(|| Fault::internal("no such record"))?;
-            if let Some(KeptReply { id, keep_until, reply }) = kept {
-                let stored = StoredReply { reply, receipt: Some(receipt.clone()) };
-                let ciphertext = keys.replies.seal(&id, stored.encode_to_vec())?;
-                let (keep_until, id) = (keep_until.0, id.0.to_vec());
-                self.write.replies.push(Reply { keep_until, id, ciphertext });
+            if let Some(KeptReply { pack, reply }) = kept {
+                let put = self.packs.put(pack, reply, receipt.clone());
+                put.ok_or_else(|| Fault::internal("no such pack"))?;
             }
             self.receipts.push((sender, receipt));
         }

@@ -17,13 +17,12 @@ const CHUNK_BYTES: usize = 1 << 20;
 /// holds nothing that is not anchored.
 pub(super) async fn build<S: State>(source: &Source, log: &Log) -> Result<Snapshot, Fault> {
     let (Replayed { mut state, runs, last_call }, _) = source.replay::<S>(log).await?;
-    state.sweep(last_call);
-    let (bytes, sequence, mut next) = (state.to_bytes(), log.end.sequence, Vec::new());
-    drop(state);
+    state.sweep(last_call)?;
+    let (bytes, sequence, mut next) = (state.into_bytes(), log.end.sequence, Vec::new());
     for (index, data) in bytes.chunks(CHUNK_BYTES).enumerate().rev() {
         let runs = (index == 0).then(|| runs.clone());
         let chunk = SnapshotChunk { data: data.to_vec(), next, runs };
-        let ciphertext = source.latest.seal(&context(), chunk.encode_to_vec())?;
+        let ciphertext = source.latest.seal_message(&context(), &chunk)?;
         next = Digest::of(&ciphertext).0.to_vec();
         let chunks = vec![Entry { log: log.id, sequence, hash: next.clone(), ciphertext }];
         source.store.import(Write { chunks, ..Write::default() }).await?;
@@ -37,7 +36,8 @@ pub(super) async fn read<S: State>(
     log: u32,
     snapshot: &Snapshot,
 ) -> Result<Replayed<S>, Fault> {
-    let (mut chunks, mut bytes, mut runs) = (Chunks::new(source, log, snapshot), Vec::new(), None);
+    let (mut chunks, mut runs) = (Chunks::new(source, log, snapshot), None);
+    let mut bytes = Vec::with_capacity(snapshot.bytes.try_into().unwrap_or_default());
     while let Some((_, chunk)) = chunks.next().await? {
         bytes.extend(chunk.data);
         runs = runs.or(chunk.runs);

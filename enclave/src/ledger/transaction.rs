@@ -3,13 +3,14 @@
 use std::sync::MutexGuard;
 
 use kcs_formats::{Code, Digest, Refusal, UnixTime};
-use kcs_proto::ledger::{Answer, Claim, EntryHeader, Operation, claim, record};
+use kcs_proto::ledger::{Answer, Claim, EntryHeader, Operation, Record, claim, record};
 use prost::Message;
 
 use super::holding::Held;
-use super::journal::KeptReply;
-use super::{CONTROL_LOG, Committing, Ledger, Pending, Visit, interrupted, lock, new_record, runs};
-use crate::keys;
+use super::journal::{Batch, KeptReply};
+use super::{
+    CONTROL_LOG, Committing, Ledger, Pending, Retry, Visit, interrupted, lock, new_record, runs,
+};
 use crate::state::{Control, Inapplicable, Wallet, WalletId};
 
 /// How long a request id is remembered.
@@ -40,7 +41,7 @@ impl Ledger {
         let mut shard = self.visit(log)?;
         // Read under the lock, so that no decision is made at a time before the last sweep.
         let now = self.clock.now();
-        if let Some(wallet) = shard.as_mut().and_then(|held| held.state.wallets.get_mut(&id)) {
+        if let Some(wallet) = shard.as_mut().ok_or_else(interrupted)?.state.wallets.wake(id)? {
             wallet.sweep(now);
         }
         Ok(Transaction { ledger: self, log, shard, claim: None, tenant, id, now })
@@ -77,8 +78,14 @@ impl Transaction<'_> {
 
     /// The wallet, or what its erasure left.
     pub(crate) fn history(&self) -> Option<&Wallet> {
-        let wallet = self.shard.as_ref()?.state.wallets.get(&self.id);
+        let wallet = self.shard.as_ref()?.state.wallets.awake(self.id);
         wallet.filter(|wallet| wallet.tenant == self.tenant)
+    }
+
+    /// The earlier request with this id, if the wallet remembers one.
+    pub(crate) fn retry(&self, request_id_hash: Digest) -> Option<Retry> {
+        let answer = self.history()?.answer(request_id_hash, self.now)?.clone();
+        Some(Retry { wallet: self.id, request_id_hash, answer })
     }
 
     /// Refuses if the caller has a receipt for an entry that this chain lacks. A restore, which
@@ -128,19 +135,17 @@ impl Transaction<'_> {
         request_id_hash: Option<Digest>,
         reply: T,
     ) -> Result<Committing<T>, Refusal> {
-        let mut kept = None;
-        if let Some(request_id_hash) = request_id_hash {
-            let (id, keep_until) = (Digest(keys::random()?), self.now.plus(RETRY_SECONDS));
+        let kept = request_id_hash.map(|request_id_hash| {
             let reply = reply.encode_to_vec();
             operation.answer = Some(Answer {
-                reply_hash: Digest::of(&reply).0.to_vec(),
                 request_id_hash: request_id_hash.0.to_vec(),
-                reply_id: id.0.to_vec(),
-                keep_until: keep_until.0,
+                reply_hash: Digest::of(&reply).0.to_vec(),
+                keep_until: self.now.plus(RETRY_SECONDS).0,
+                reply_id: Vec::new(),
             });
-            kept = Some(KeptReply { id, keep_until, reply });
-        }
-        let record = new_record(record::Body::Operation(operation), self.now)?;
+            reply
+        });
+        let mut record = new_record(record::Body::Operation(operation), self.now)?;
         let claim = match self.claim {
             Some((claim, control)) => {
                 Some((new_record(record::Body::Claim(claim), self.now)?, control))
@@ -151,15 +156,31 @@ impl Transaction<'_> {
         self.ledger.expect_ration()?;
         let shard = &mut self.shard.as_mut().ok_or_else(interrupted)?.state;
         let batch = &mut self.ledger.journal.with_room()?.batch;
-        batch.dropped_secrets.extend(shard.apply(record.clone())?);
+        let kept = kept.map(|reply| batch.pack(reply, &mut record)).transpose()?;
+        let encoded = (record.encode_to_vec(), self.now);
+        batch.dropped_secrets.extend(shard.apply(record)?);
         self.ledger.add_secrets(batch, secrets);
-        let receipt = batch.add_awaited(self.log, &record, kept);
+        let receipt = batch.add_awaited(self.log, encoded, kept);
         if let Some((record, mut control)) = claim {
             batch.add(CONTROL_LOG, &record);
             batch.changes_control = true;
             control.apply(record)?;
         }
         Ok(Committing { value: reply, receipt })
+    }
+}
+
+impl Batch {
+    /// Finds a pack for `reply`, and names that in the answer of its `record`.
+    fn pack(&mut self, reply: Vec<u8>, record: &mut Record) -> Result<KeptReply, Refusal> {
+        let Some(record::Body::Operation(Operation { answer: Some(answer), .. })) =
+            &mut record.body
+        else {
+            return Err(Inapplicable.into());
+        };
+        let (pack, id) = self.packs.reserve(&reply, UnixTime(answer.keep_until))?;
+        answer.reply_id = id.as_bytes().into();
+        Ok(KeptReply { pack, reply })
     }
 }
 

@@ -12,8 +12,9 @@ use super::{CONTROL_LOG, Ledger, lock, snapshots};
 use crate::Fault;
 use crate::state::{Control, Shard};
 
-/// About one record's size. A snapshot is due when the records after it outweigh it.
-const BYTES_PER_RECORD: u64 = 256;
+/// A snapshot is due when the records after it outweigh it. A higher weight makes starts quicker,
+/// and snapshots more frequent.
+const BYTES_PER_RECORD: u64 = 512;
 /// Keeps the commit that deletes them short.
 const MAX_DELETED_AT_ONCE: u64 = 5000;
 /// Entries stay up to this much longer than the policy asks, so that they go in bulk.

@@ -47,6 +47,10 @@ impl<V> Expiring<V> {
         self.values.len()
     }
 
+    pub(super) fn first_expiry(&self) -> Option<UnixTime> {
+        self.by_time.first().map(|&(keep_until, _)| keep_until)
+    }
+
     pub(super) fn sweep(&mut self, now: UnixTime) {
         while let Some(&(keep_until, key)) = self.by_time.first()
             && keep_until < now

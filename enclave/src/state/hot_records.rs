@@ -25,6 +25,14 @@ impl HotRecords {
         Ok(())
     }
 
+    pub(super) fn unchanged_until(&self) -> Option<UnixTime> {
+        self.by_id
+            .values()
+            .filter_map(|record| record.expires_at.checked_sub(1))
+            .min()
+            .map(UnixTime)
+    }
+
     pub(super) fn sweep(&mut self, now: UnixTime) {
         self.by_id.retain(|_, record| record.expires_at == 0 || now.0 < record.expires_at);
     }

@@ -27,7 +27,7 @@ impl AgentKey {
         let key = added.key.ok_or(Inapplicable)?;
         Ok(Self {
             kid: added.kid,
-            public: PublicKey::from_p256_point(&key.public_key).ok_or(Inapplicable)?,
+            public: PublicKey::from_stored_p256_point(&key.public_key).ok_or(Inapplicable)?,
             imported: added.imported,
             policy: None,
             created_at,
@@ -90,7 +90,7 @@ pub(crate) struct Recipient {
 
 impl Recipient {
     pub(super) fn new(added: RecipientAdded) -> Result<Self, Inapplicable> {
-        let key = PublicKey::from_p256_point(&added.public_key).ok_or(Inapplicable)?;
+        let key = PublicKey::from_stored_p256_point(&added.public_key).ok_or(Inapplicable)?;
         Ok(Self { name: added.name, key })
     }
 

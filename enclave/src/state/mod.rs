@@ -3,6 +3,7 @@
 //! State changes only by applying a record, with the same code in service as at start-up.
 
 mod agents;
+mod answers;
 mod control;
 mod expiring;
 mod factors;
@@ -15,7 +16,9 @@ mod revocation;
 mod snapshot;
 mod spending;
 mod wallet;
+mod wallets;
 
+pub(crate) use answers::{Answer, PackId};
 pub(crate) use control::Control;
 pub(crate) use factors::FIRST_OWNER;
 pub(crate) use government::Government;
@@ -24,23 +27,22 @@ pub(crate) use keys::{AgentKey, Recipient, Vault};
 pub(crate) use oap::oap_public_key;
 pub(crate) use revocation::{Indexes, Target};
 pub(crate) use spending::{MandateState, stored_amount};
-pub(crate) use wallet::{Answer, Wallet, WalletId};
+pub(crate) use wallet::{Wallet, WalletId};
 
 use std::collections::HashMap;
 
 use kcs_formats::{Digest, UnixTime};
 use kcs_proto::ledger::{Operation, Record, change, record};
 
-use self::revocation::StatusPool;
+use self::wallets::Wallets;
 use crate::Fault;
 
 /// The wallets of one log.
 #[derive(Default)]
 pub(crate) struct Shard {
-    pub(crate) wallets: HashMap<WalletId, Wallet>,
+    pub(crate) wallets: Wallets,
     /// By issuer key: when the last token that it signed here expires.
     pub(crate) last_expiry: HashMap<String, UnixTime>,
-    status_pool: StatusPool,
 }
 
 impl Shard {
@@ -51,7 +53,9 @@ impl Shard {
             Some(record::Body::Operation(operation)) => return self.operate(operation, time),
             Some(record::Body::Started(_)) => {}
             Some(record::Body::Restored(_)) => {
-                self.wallets.values_mut().for_each(|wallet| wallet.restore(time));
+                for id in self.wallets.ids() {
+                    self.wallets.wake(id)?.ok_or(Inapplicable)?.restore(time);
+                }
             }
             _ => return Err(Inapplicable),
         }
@@ -65,14 +69,18 @@ impl Shard {
     ) -> Result<Vec<Digest>, Inapplicable> {
         let id = WalletId(digest(&operation.wallet)?);
         match operation.change.as_ref().and_then(|change| change.kind.as_ref()) {
-            Some(change::Kind::WalletCreated(_)) => {
-                let status_pool = self.status_pool.clone();
-                let unborn = || Wallet { status_pool, ..Wallet::unborn(id, &operation.tenant) };
-                self.wallets.entry(id).or_insert_with(unborn);
+            Some(change::Kind::WalletCreated(_)) if self.wallets.wake(id)?.is_none() => {
+                let status_pool = self.wallets.status_pool.clone();
+                self.wallets
+                    .insert(Wallet { status_pool, ..Wallet::unborn(id, &operation.tenant) });
             }
             Some(change::Kind::MandateIssued(token)) => {
                 if let Some(index) = token.status_index {
-                    self.status_pool.take(&operation.tenant, index, UnixTime(token.expires_at));
+                    self.wallets.status_pool.take(
+                        &operation.tenant,
+                        index,
+                        UnixTime(token.expires_at),
+                    );
                 }
                 self.signed(&token.issuer_kid, token.expires_at)
             }
@@ -84,12 +92,14 @@ impl Shard {
             }
             _ => {}
         }
-        self.wallets.get_mut(&id).ok_or(Inapplicable)?.apply(operation, time)
+        self.wallets.wake(id)?.ok_or(Inapplicable)?.apply(operation, time)
     }
 
     fn signed(&mut self, kid: &str, expires_at: u64) {
-        let last = self.last_expiry.entry(kid.to_owned()).or_default();
-        *last = UnixTime(expires_at).max(*last);
+        match self.last_expiry.get_mut(kid) {
+            Some(last) => *last = UnixTime(expires_at).max(*last),
+            None => _ = self.last_expiry.insert(kid.to_owned(), UnixTime(expires_at)),
+        }
     }
 }
 

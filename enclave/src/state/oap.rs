@@ -38,6 +38,10 @@ impl Oap {
         oap_public_key(self.key(party)?)
     }
 
+    pub(super) fn is_in_use(&self) -> bool {
+        self.0.is_some()
+    }
+
     pub(super) fn secrets(&self) -> impl Iterator<Item = Digest> {
         let keys = [Party::Agent, Party::Principal].into_iter().filter_map(|party| self.key(party));
         keys.filter_map(|key| Digest::from_slice(&key.secret))

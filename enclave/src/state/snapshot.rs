@@ -6,7 +6,7 @@ use kcs_formats::counter::{Counter, Slot};
 use kcs_formats::pwma::Limits;
 use kcs_formats::{Currency, Digest, UnixTime};
 use kcs_proto::ledger::{
-    self, AgentKeyAdded, AgentKeyState, AgentRegistered, AnswerState, CounterSlot, CounterSpending,
+    AgentKeyAdded, AgentKeyState, AgentRegistered, AnswerState, CounterSlot, CounterSpending,
     CounterState, HolderKeyAdded, HolderKeyState, Kept, MandateIssued, MandateSpending,
     RecipientAdded, ShardState, SpendingState, StoredKey, VaultCreated, VaultState, WalletState,
 };
@@ -17,41 +17,44 @@ use super::hot_records::HotRecords;
 use super::oap::Oap;
 use super::revocation::StatusPool;
 use super::spending::Spending;
+use super::wallets::Wallets;
 use super::{
-    AgentKey, Answer, HolderKey, Inapplicable, MandateState, Recipient, Shard, Vault, Wallet,
-    WalletId, digest, stored_amount,
+    AgentKey, HolderKey, Inapplicable, MandateState, Recipient, Shard, Vault, Wallet, WalletId,
+    digest, stored_amount,
 };
 
-const VERSION: u32 = 5;
+const VERSION: u32 = 6;
 
 impl Shard {
-    pub(crate) fn save(&self) -> Vec<u8> {
-        let Self { wallets, last_expiry, status_pool } = self;
-        let mut wallets: Vec<_> = wallets.values().map(save_wallet).collect();
-        wallets.sort_by(|a, b| a.id.cmp(&b.id));
-        let last_expiry = last_expiry.iter().map(|(kid, time)| (kid.clone(), time.0)).collect();
-        let status_indexes = status_pool.save();
-        ShardState { version: VERSION, wallets, last_expiry, status_indexes }.encode_to_vec()
+    pub(crate) fn save(self) -> Vec<u8> {
+        let Self { wallets, last_expiry } = self;
+        let state = ShardState {
+            version: VERSION,
+            wallets: Vec::new(),
+            last_expiry: last_expiry.into_iter().map(|(kid, time)| (kid, time.0)).collect(),
+            status_indexes: wallets.status_pool.save(),
+            packed_wallets: wallets.into_packed(),
+        };
+        state.encode_to_vec()
     }
 
     pub(crate) fn load(bytes: &[u8]) -> Result<Self, Inapplicable> {
         let state =
             ShardState::decode(bytes).ok().filter(|state| (1..=VERSION).contains(&state.version));
-        let ShardState { wallets, last_expiry, status_indexes, .. } = state.ok_or(Inapplicable)?;
-        let status_pool = StatusPool::load(status_indexes);
-        let wallets =
-            wallets.into_iter().map(|state| load_wallet(state, &status_pool).map(|it| (it.id, it)));
-        Ok(Self {
-            wallets: wallets.collect::<Result<_, _>>()?,
-            last_expiry: last_expiry.into_iter().map(|(kid, time)| (kid, UnixTime(time))).collect(),
-            status_pool,
-        })
+        let ShardState { wallets: unpacked, packed_wallets, last_expiry, status_indexes, .. } =
+            state.ok_or(Inapplicable)?;
+        let mut wallets = Wallets::from_packed(packed_wallets, StatusPool::load(status_indexes))?;
+        for state in unpacked {
+            wallets.insert(read_wallet(WalletId(digest(&state.id)?), state, &wallets.status_pool)?);
+        }
+        let last_expiry = last_expiry.into_iter().map(|(kid, time)| (kid, UnixTime(time)));
+        Ok(Self { wallets, last_expiry: last_expiry.collect() })
     }
 }
 
-fn save_wallet(wallet: &Wallet) -> WalletState {
+pub(super) fn save_wallet(wallet: &Wallet) -> Vec<u8> {
     let Wallet {
-        id,
+        id: _,
         tenant,
         owners,
         changed_factors,
@@ -78,8 +81,8 @@ fn save_wallet(wallet: &Wallet) -> WalletState {
         name: recipient.name.clone(),
         public_key: recipient.key().p256_point().map(Vec::from).unwrap_or_default(),
     };
-    WalletState {
-        id: id.as_bytes().to_vec(),
+    let state = WalletState {
+        id: Vec::new(),
         tenant: tenant.clone(),
         owners: owners.iter().copied().map(bytes).collect(),
         factors: changed_factors.clone(),
@@ -96,14 +99,27 @@ fn save_wallet(wallet: &Wallet) -> WalletState {
         recipients: recipients.values().map(save_recipient).collect(),
         vaults: vaults.values().map(save_vault).collect(),
         used_approvals: used_approvals.iter().map(|(id, until, ())| kept(id, until)).collect(),
-        answers: answers.iter().map(|(id, _, answer)| save_answer(id, *answer)).collect(),
+        answers: answers.save(),
         spending: Some(save_spending(spending)),
         vi_user_key: vi_user_key.as_deref().cloned(),
         oap: oap.save(),
-    }
+    };
+    state.encode_to_vec()
 }
 
-fn load_wallet(state: WalletState, status_pool: &StatusPool) -> Result<Wallet, Inapplicable> {
+pub(super) fn load_wallet(
+    id: WalletId,
+    bytes: &[u8],
+    status_pool: &StatusPool,
+) -> Result<Wallet, Inapplicable> {
+    read_wallet(id, WalletState::decode(bytes).map_err(|_| Inapplicable)?, status_pool)
+}
+
+fn read_wallet(
+    id: WalletId,
+    state: WalletState,
+    status_pool: &StatusPool,
+) -> Result<Wallet, Inapplicable> {
     let mut wallet = Wallet {
         owners: state.owners.iter().map(|owner| digest(owner)).collect::<Result<_, _>>()?,
         changed_factors: state.factors,
@@ -117,7 +133,7 @@ fn load_wallet(state: WalletState, status_pool: &StatusPool) -> Result<Wallet, I
         oap: Oap::load(state.oap)?,
         spending: load_spending(present(state.spending)?)?,
         status_pool: status_pool.clone(),
-        ..Wallet::unborn(WalletId(digest(&state.id)?), &state.tenant)
+        ..Wallet::unborn(id, &state.tenant)
     };
     for AgentKeyState { added, created_at, enabled, policy_hash } in state.agent_keys {
         let policy = Digest::from_slice(&policy_hash);
@@ -149,7 +165,7 @@ fn load_wallet(state: WalletState, status_pool: &StatusPool) -> Result<Wallet, I
         wallet.used_approvals.get_or_insert(digest(&key)?, UnixTime(until), ());
     }
     for AnswerState { answer, request_hash } in state.answers {
-        wallet.add_answer(present(answer)?, &request_hash)?;
+        wallet.answers.add(&present(answer)?, &request_hash)?;
     }
     Ok(wallet)
 }
@@ -191,17 +207,6 @@ fn save_vault(Vault { name, profile, secrets, prf_wraps, created_at }: &Vault) -
         created_at: created_at.0,
         later_secrets: secrets.collect(),
     }
-}
-
-fn save_answer(request_id: Digest, answer: Answer) -> AnswerState {
-    let Answer { request_hash, reply_id, reply_hash, keep_until } = answer;
-    let answer = ledger::Answer {
-        request_id_hash: bytes(request_id),
-        reply_id: bytes(reply_id),
-        reply_hash: bytes(reply_hash),
-        keep_until: keep_until.0,
-    };
-    AnswerState { answer: Some(answer), request_hash: bytes(request_hash) }
 }
 
 fn save_spending(Spending { mandates, counters, recent, restored_at }: &Spending) -> SpendingState {

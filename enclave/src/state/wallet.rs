@@ -7,11 +7,12 @@ use kcs_formats::counter::Counter;
 use kcs_formats::text::quoted;
 use kcs_formats::{Code, Digest, Refusal, UnixTime};
 use kcs_proto::ledger::{
-    self, Factor, HotRecordPut, Operation, RecipientAdded, StoredKey, VaultCreated, change,
+    Factor, HotRecordPut, Operation, RecipientAdded, StoredKey, VaultCreated, change,
 };
 use kcs_proto::v1;
 
 use super::agents::RegisteredAgent;
+use super::answers::{Answer, Answers};
 use super::expiring::Expiring;
 use super::hot_records::HotRecords;
 use super::oap::Oap;
@@ -20,6 +21,8 @@ use super::spending::Spending;
 use super::{AgentKey, HolderKey, Inapplicable, Recipient, Vault, digest};
 
 const MAX_DESTROYED_KEYS_LISTED: usize = 1000;
+/// Saving and loading this many keys, mandates and the like takes about as long as one call.
+const MAX_PARTS_WHILE_SMALL: usize = 64;
 
 pub(crate) struct Wallet {
     pub(crate) id: WalletId,
@@ -53,8 +56,7 @@ pub(crate) struct Wallet {
     /// they count against no quota and are in time forgotten.
     pub(super) destroyed: VecDeque<String>,
     pub(super) used_approvals: Expiring<()>,
-    /// By the hash of the request id.
-    pub(super) answers: Expiring<Answer>,
+    pub(super) answers: Answers,
 }
 
 impl Wallet {
@@ -82,7 +84,7 @@ impl Wallet {
             created_at: UnixTime::default(),
             kids_by_thumbprint: BTreeMap::new(),
             used_approvals: Expiring::default(),
-            answers: Expiring::default(),
+            answers: Answers::default(),
         }
     }
 
@@ -132,8 +134,8 @@ impl Wallet {
         self.used_approvals.get(id).is_some()
     }
 
-    pub(crate) fn answer(&self, request_id_hash: &Digest) -> Option<Answer> {
-        self.answers.get(request_id_hash).copied()
+    pub(crate) fn answer(&self, request_id_hash: Digest, now: UnixTime) -> Option<&Answer> {
+        self.answers.get(request_id_hash, now)
     }
 
     pub(crate) fn view(&self) -> v1::Wallet {
@@ -156,15 +158,47 @@ impl Wallet {
         self.hot_records.iter_mut().for_each(|records| records.sweep(now));
     }
 
+    /// Up to this second, a [sweep](Wallet::sweep) changes nothing.
+    pub(super) fn unchanged_until(&self) -> UnixTime {
+        let ends = [
+            self.spending.mandates.first_expiry(),
+            self.spending.counters.first_expiry(),
+            // Only the book knows when, so it is always asked.
+            self.oap.is_in_use().then(UnixTime::default),
+            self.used_approvals.first_expiry(),
+            self.answers.unchanged_until(),
+            self.hot_records.as_ref().and_then(|records| records.unchanged_until()),
+        ];
+        ends.into_iter().flatten().min().unwrap_or(UnixTime(u64::MAX))
+    }
+
+    /// Whether it is cheap to save and to load again.
+    pub(super) fn is_small(&self) -> bool {
+        let parts = [
+            self.changed_factors.len(),
+            self.agent_keys.len(),
+            self.agents.len(),
+            self.holder_keys.len(),
+            self.recipients.len(),
+            self.vaults.values().map(|vault| vault.secrets.len()).sum(),
+            self.hot_records.as_ref().map_or(0, |records| records.by_id.len()),
+            self.spending.live_mandates(),
+            self.spending.recent.iter().map(|counter| counter.slots().len() / 8).sum(),
+            self.used_approvals.len(),
+            self.answers.len(),
+        ];
+        !self.oap.is_in_use() && parts.iter().sum::<usize>() <= MAX_PARTS_WHILE_SMALL
+    }
+
     /// Backups hold no replies, and cannot know what was spent after them.
     pub(super) fn restore(&mut self, now: UnixTime) {
-        self.answers = Expiring::default();
+        self.answers = Answers::default();
         self.spending.void(now);
         self.oap.restore();
     }
 
     /// Returns the addresses of the secrets that the operation destroys.
-    pub(super) fn apply(
+    pub(crate) fn apply(
         &mut self,
         operation: Operation,
         now: UnixTime,
@@ -183,7 +217,7 @@ impl Wallet {
             }
         }
         if let Some(answer) = operation.answer {
-            self.add_answer(answer, &operation.request_hash)?;
+            self.answers.add(&answer, &operation.request_hash)?;
         }
         Ok(destroyed)
     }
@@ -221,21 +255,6 @@ impl Wallet {
     pub(super) fn put_record(&mut self, record: HotRecordPut) -> Result<(), Inapplicable> {
         let secret = digest(&record.secret)?;
         self.hot_records.get_or_insert_with(|| HotRecords::new(secret)).put(record)
-    }
-
-    pub(super) fn add_answer(
-        &mut self,
-        stored: ledger::Answer,
-        request_hash: &[u8],
-    ) -> Result<(), Inapplicable> {
-        let answer = Answer {
-            request_hash: digest(request_hash)?,
-            reply_id: digest(&stored.reply_id)?,
-            reply_hash: digest(&stored.reply_hash)?,
-            keep_until: UnixTime(stored.keep_until),
-        };
-        self.answers.get_or_insert(digest(&stored.request_id_hash)?, answer.keep_until, answer);
-        Ok(())
     }
 
     fn change(
@@ -318,7 +337,7 @@ impl Wallet {
         self.owners.clear();
         (self.changed_factors, self.hot_records) = (Vec::new(), None);
         self.user_id.clear();
-        (self.answers, self.frozen) = (Expiring::default(), false);
+        (self.answers, self.frozen) = (Answers::default(), false);
         secrets
     }
 
@@ -343,17 +362,8 @@ impl Wallet {
     }
 }
 
-/// Where to find the reply to a request that may be retried.
-#[derive(Clone, Copy)]
-pub(crate) struct Answer {
-    pub(crate) request_hash: Digest,
-    pub(crate) reply_id: Digest,
-    pub(crate) reply_hash: Digest,
-    pub(crate) keep_until: UnixTime,
-}
-
 /// It displays as hex.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct WalletId(pub(crate) Digest);
 
 impl WalletId {

@@ -118,7 +118,7 @@ impl Node {
         let transaction = self.ledger.begin(TENANT, wallet)?;
         transaction.expect_to_hold(watermark, 0)?;
         let state = transaction.wallet().unwrap();
-        if let Some(answer) = state.answer(&request) {
+        if let Some(answer) = transaction.retry(request) {
             let (answer, ledger) = (transaction.pending(answer)?, self.ledger.clone());
             let (vault, position) = (self.vault.clone(), self.roots.clone());
             let roots = move || vault.borrow()[position.get()].clone();

@@ -1,7 +1,9 @@
+use std::collections::BTreeSet;
+
 use kcs_proto::ledger::change::Kind;
 use kcs_proto::ledger::{
-    AgentKeyNamed, Amount, CapabilityMinted, Change, Operation, Record, Restored, UsedApproval,
-    ViPaymentConfirmed, ViPaymentSigned, WalletCreated, WalletErased, record,
+    self, AgentKeyNamed, Amount, CapabilityMinted, Change, Operation, Record, Restored,
+    UsedApproval, ViPaymentConfirmed, ViPaymentSigned, WalletCreated, WalletErased, record,
 };
 
 use super::*;
@@ -22,6 +24,55 @@ fn a_snapshot_after_any_record_leads_to_the_same_state_as_none() {
         }
     }
     assert!(states.windows(2).all(|pair| pair[0] != pair[1]), "a record left no trace");
+}
+
+#[test]
+fn a_wallet_that_rests_between_its_records_ends_as_one_that_never_does() {
+    let (mut awake, mut restless) = (Shard::default(), Shard::default());
+    let created = history().remove(0);
+    for shard in [&mut awake, &mut restless] {
+        (1..=40).for_each(|other| drop(shard.apply(for_wallet(other, &created)).unwrap()));
+    }
+    let mut rests = 0;
+    for record in history() {
+        let destroyed = awake.apply(record.clone()).unwrap();
+        assert_eq!(restless.apply(record).unwrap(), destroyed);
+        for other in 1..=40 {
+            restless.wallets.wake(WalletId(Digest([other; 32]))).unwrap().unwrap();
+        }
+        rests += usize::from(restless.wallets.awake(WalletId(Digest::default())).is_none());
+        let secrets = |shard: &Shard| BTreeSet::from_iter(shard.wallets.secrets());
+        assert_eq!(secrets(&restless), secrets(&awake));
+    }
+    // From its first use of OAP it stays awake.
+    assert_eq!(rests, 26);
+    assert_eq!(restless.save(), awake.save());
+}
+
+#[test]
+fn a_resting_wallet_is_swept_at_each_second_at_which_something_in_it_expires() {
+    let mut shard = Shard::default();
+    history()[..26].iter().for_each(|record| drop(shard.apply(record.clone()).unwrap()));
+    let (mut saved, mut swept_at) = (shard.save(), Vec::new());
+    for now in (100..2000).map(UnixTime) {
+        let (mut resting, mut awake) = (Shard::load(&saved).unwrap(), Shard::load(&saved).unwrap());
+        awake.wallets.wake(WalletId(Digest::default())).unwrap().unwrap().sweep(now);
+        for id in resting.wallets.to_sweep(now) {
+            resting.wallets.sweep(id, now).unwrap();
+            swept_at.push(now.0);
+        }
+        saved = resting.save();
+        assert_eq!(saved, awake.save());
+    }
+    // The approval, the answer, the counter and the mandates.
+    assert_eq!(swept_at, [701, 840, 901, 1001]);
+}
+
+fn for_wallet(id: u8, record: &Record) -> Record {
+    let mut record = record.clone();
+    let Some(record::Body::Operation(operation)) = &mut record.body else { panic!() };
+    operation.wallet = vec![id; 32];
+    record
 }
 
 #[test]
