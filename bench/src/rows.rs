@@ -181,6 +181,7 @@ impl Bench {
         }
         drop(small);
 
+        figures.report("enclave_restart_s", site.node.replace_enclave().await?.as_secs_f64());
         site = site.crash_and_restart().await?;
         figures.report("restart_s", site.node.start_time.as_secs_f64());
         if store != Store::Embedded {

@@ -17,6 +17,10 @@ use crate::commands::Command;
 use crate::failure::Failure;
 use crate::session::Options;
 
+/// As in the production enclave.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Key custody for wallets that let AI agents spend people's money.
 ///
 /// Exit codes: 0 done, 1 fault, 2 wrong usage or an unreadable file, 3 refused, 4 step-up needed.

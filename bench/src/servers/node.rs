@@ -82,6 +82,19 @@ impl Node {
         self.daemon.until(attempt).await
     }
 
+    /// Kills the enclave alone, and waits until the one that the host starts could serve.
+    pub(crate) async fn replace_enclave(&mut self) -> Result<Duration> {
+        let killed = Instant::now();
+        kill_process(
+            Pid::from_raw(self.enclave.pid.try_into()?).context("no enclave")?,
+            Signal::KILL,
+        )?;
+        let http = &self.http;
+        self.daemon.until(async || shards(http).await.err().context("it still reports")).await?;
+        self.until_shards(async |held| Ok(held == SHARDS)).await?;
+        Ok(killed.elapsed())
+    }
+
     pub(crate) async fn shards(&self) -> Result<u32> {
         shards(&self.http).await
     }
