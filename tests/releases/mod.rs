@@ -4,6 +4,7 @@
 //! a stored format changes, add the next, made in the same way: a vault, a mandate for 100 cents
 //! with 60 spent, a rotation of the wrapping keys, then a backup and an audit export.
 //! From format 2 on, the entries are past their retention, so that only snapshots hold the state.
+//! From format 3 on, the last call bought `retry.json` as the request `last`, and got `retry.jwt`.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -11,9 +12,11 @@ use std::process::Command;
 
 use crate::freshness::postgres::Postgres;
 use crate::support::dev::Dev;
+use crate::support::documents::SHOP;
 
 /// Each with a time shortly after it was made.
-const FOLDERS: [(&str, &str); 2] = [("format-1", "1800000100"), ("format-2", "1800100200")];
+const FOLDERS: [(&str, &str); 3] =
+    [("format-1", "1800000100"), ("format-2", "1800100200"), ("format-3", "1800100300")];
 /// The same deployments after a move, with a dump of their database.
 const DATABASES: [(&str, &str); 1] = [("format-2-postgres", "1800100200")];
 
@@ -23,7 +26,16 @@ fn a_store_keeps_its_keys_its_spending_and_its_audit_trail() {
 }
 
 #[test]
-fn so_does_a_database() {
+fn a_retry_gets_the_reply_that_an_earlier_release_stored() {
+    for dev in FOLDERS[2..].iter().map(|&folder| start(folder, &[])) {
+        let again = "capability mint --mandate mandate.jwt --action retry.json --request-id last";
+        let token = dev.kcs(&format!("{again} --audience {SHOP}")).get("token");
+        assert_eq!(token, read(&dev, "retry.jwt"));
+    }
+}
+
+#[test]
+fn a_database_keeps_its_keys_its_spending_and_its_audit_trail() {
     let Some(postgres) = Postgres::new() else { return };
     for folder in DATABASES {
         postgres.psql(&format!("\\i {}", source(folder.0).join("dump.sql").display()));
