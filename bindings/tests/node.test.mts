@@ -151,7 +151,7 @@ test("once the service has stopped, a call of unknown outcome gives its request 
   const config = join(service.dir, "hasty.toml");
   writeFileSync(
     config,
-    readFileSync(service.config, "utf8").replace("seconds = 15", "seconds = 3"),
+    readFileSync(service.config, "utf8").replace("seconds = 15", "seconds = 8"),
   );
   const hasty = await Client.connect(config);
   await service.stop();

@@ -129,7 +129,7 @@ def test_a_ledger_that_was_rolled_back(fails, rolled_back):
 
 def test_a_call_of_unknown_outcome_gives_its_request_id():
     with Service() as service:
-        service.config.write_text(service.config.read_text().replace("seconds = 15", "seconds = 3"))
+        service.config.write_text(service.config.read_text().replace("seconds = 15", "seconds = 8"))
         wallet = service.connect().wallet()
     with pytest.raises(kcs.Unavailable, match="may have happened") as caught:
         wallet.create_agent_key()

@@ -1,5 +1,6 @@
 import asyncio
 import base64
+import contextlib
 import json
 import os
 import pickle
@@ -165,8 +166,9 @@ def test_python_runs_while_a_call_waits(kcs_service):
     host, port = kcs_service.endpoint.split(":")
 
     def pump(source, sink):
-        while data := source.recv(1 << 16):
-            sink.sendall(data)
+        with contextlib.suppress(ConnectionError):
+            while data := source.recv(1 << 16):
+                sink.sendall(data)
 
     def relay(listener):
         for _ in ["to attest", "to call"]:
