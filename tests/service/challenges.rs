@@ -40,6 +40,14 @@ async fn the_service_vouches_only_for_the_very_words_that_it_wrote() {
 }
 
 #[tokio::test]
+async fn a_challenge_stays_used_when_it_has_erased_its_wallet() {
+    let service = Service::start().await;
+    let used = challenged(service.wallet.erase()).await;
+    done(service.wallet.erase().happ_evidence(&used.ticket, service.approval(&used))).await;
+    refusal(service.client.verify_challenge(&used.intent, &used.ticket).await, REJECTED, "replay");
+}
+
+#[tokio::test]
 async fn a_challenge_is_open_until_it_is_used_expires_or_the_policy_changes() {
     let mut service = Service::start().await;
     let verify = async |service: &Service, it: &v1::Challenge| {

@@ -38,7 +38,9 @@ impl Ledger {
         let stored = self.store.anchors(Some(&[id])).await?.remove(&id);
         let loaded = async {
             let log = Log::open(&source.latest, id, stored.as_ref())?.of_lineage(&self.lineage)?;
-            source.load::<Shard>(log).await
+            let mut loaded = source.load::<Shard>(log).await?;
+            loaded.replayed.state.wallets.rest_all();
+            Ok::<_, Fault>(loaded)
         };
         let loaded = loaded.await.and_then(|loaded| match acknowledged {
             Some(sequence) if loaded.log.end.sequence < sequence => Err(Fault::Rewound),

@@ -62,7 +62,7 @@ pub(crate) const CONTROL_LOG: u32 = 0;
 const LOG_CIPHER: &str = "ledger";
 const REPLY_CIPHER: &str = "replies";
 /// Calls get their turn at a shard between this many wallets.
-const SWEPT_AT_ONCE: usize = 64;
+const SWEPT_AT_ONCE: usize = 16;
 
 pub(crate) struct Ledger {
     /// Those of the control log and of the shards in memory.
@@ -152,7 +152,7 @@ impl Ledger {
         for some in due.unwrap_or_default().chunks(SWEPT_AT_ONCE) {
             if let Some(held) = &mut *self.shard(log)? {
                 let now = self.clock.now();
-                some.iter().try_for_each(|&id| held.state.wallets.sweep(id, now))?;
+                some.iter().for_each(|&id| held.state.wallets.sweep(id, now));
             }
             tokio::task::yield_now().await;
         }

@@ -22,7 +22,7 @@ pub(super) trait State: Default + Send + Sized {
     fn add(&mut self, record: Record) -> Result<(), Inapplicable>;
 
     /// Forgets what can have no effect at `now` or later.
-    fn sweep(&mut self, now: UnixTime) -> Result<(), Inapplicable>;
+    fn sweep(&mut self, now: UnixTime);
 
     fn into_bytes(self) -> Vec<u8>;
 
@@ -163,8 +163,8 @@ impl State for Shard {
         self.apply(record).map(drop)
     }
 
-    fn sweep(&mut self, now: UnixTime) -> Result<(), Inapplicable> {
-        self.wallets.to_sweep(now).into_iter().try_for_each(|id| self.wallets.sweep(id, now))
+    fn sweep(&mut self, now: UnixTime) {
+        self.wallets.to_sweep(now).into_iter().for_each(|id| self.wallets.sweep(id, now));
     }
 
     fn into_bytes(self) -> Vec<u8> {
@@ -185,9 +185,7 @@ impl State for Control {
         self.apply(record)
     }
 
-    fn sweep(&mut self, _: UnixTime) -> Result<(), Inapplicable> {
-        Ok(())
-    }
+    fn sweep(&mut self, _: UnixTime) {}
 
     fn into_bytes(self) -> Vec<u8> {
         self.save()

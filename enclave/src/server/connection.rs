@@ -217,7 +217,8 @@ impl AsyncWrite for Connection {
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         self.expect_live(context)?;
-        Pin::new(&mut self.tls).poll_shutdown(context)
+        let shut = Pin::new(&mut self.tls).poll_shutdown(context);
+        self.stalling(shut)
     }
 }
 

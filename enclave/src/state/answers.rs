@@ -17,6 +17,7 @@ const SWEEP_SECONDS: u64 = 60;
 #[derive(Default)]
 pub(super) struct Answers {
     by_request_id: BTreeMap<Fingerprint, Answer>,
+    /// It may be too early, since finding the next when an id is used again would mean a search.
     first_expiry: Option<UnixTime>,
 }
 
@@ -36,11 +37,9 @@ impl Answers {
             pack: PackId::read(&stored.reply_id)?,
             keep_until: UnixTime(stored.keep_until),
         };
-        let (id, keep_until) = (Fingerprint::read(&stored.request_id_hash)?, answer.keep_until);
-        self.first_expiry = match self.by_request_id.insert(id, answer) {
-            Some(replaced) if Some(replaced.keep_until) == self.first_expiry => self.find_first(),
-            _ => Some(self.first_expiry.map_or(keep_until, |first| first.min(keep_until))),
-        };
+        let first = self.first_expiry.get_or_insert(answer.keep_until);
+        *first = answer.keep_until.min(*first);
+        self.by_request_id.insert(Fingerprint::read(&stored.request_id_hash)?, answer);
         Ok(())
     }
 
@@ -48,7 +47,7 @@ impl Answers {
         self.by_request_id.len()
     }
 
-    /// The last second at which a sweep would change nothing.
+    /// Up to this second, a sweep changes nothing.
     pub(super) fn unchanged_until(&self) -> Option<UnixTime> {
         self.first_expiry.map(|first| minute_of(first).plus(SWEEP_SECONDS - 1))
     }
@@ -56,7 +55,7 @@ impl Answers {
     pub(super) fn sweep(&mut self, now: UnixTime) {
         if self.unchanged_until().is_some_and(|until| until < now) {
             self.by_request_id.retain(|_, answer| answer.keep_until >= minute_of(now));
-            self.first_expiry = self.find_first();
+            self.first_expiry = self.by_request_id.values().map(|answer| answer.keep_until).min();
         }
     }
 
@@ -72,10 +71,6 @@ impl Answers {
             AnswerState { answer: Some(answer), request_hash: request.0.into() }
         };
         self.by_request_id.iter().map(save).collect()
-    }
-
-    fn find_first(&self) -> Option<UnixTime> {
-        self.by_request_id.values().map(|answer| answer.keep_until).min()
     }
 }
 
@@ -174,8 +169,8 @@ mod tests {
         let mut answers = Answers::default();
         add(&mut answers, "id", 70);
         add(&mut answers, "id", 971);
-        assert_eq!(answers.unchanged_until(), Some(UnixTime(1019)));
         answers.sweep(UnixTime(971));
+        assert_eq!(answers.unchanged_until(), Some(UnixTime(1019)));
         let answer = answers.get(Digest::of("id"), UnixTime(971)).unwrap();
         assert!(answer.is_for(Digest::of("request")) && !answer.is_for(Digest::of("other")));
         assert!(answer.was(b"reply") && !answer.was(b"other"));

@@ -91,6 +91,10 @@ impl Control {
             control
                 .apply(Record { body: Some(record::Body::Claim(claim)), ..Record::default() })?;
         }
+        // A tree that is built at once takes half the memory of one that has grown.
+        for users in control.directory.values_mut() {
+            *users = std::mem::take(users).into_iter().collect();
+        }
         Ok(control)
     }
 

@@ -64,18 +64,24 @@ impl Wallets {
     }
 
     /// Drops the expired entries of one wallet, and lets it rest unless it was used lately.
-    pub(crate) fn sweep(&mut self, id: WalletId, now: UnixTime) -> Result<(), Inapplicable> {
-        if let Some(resting) = self.resting.get_mut(&id) {
-            let mut wallet = load_wallet(id, &resting.state, &self.status_pool)?;
-            wallet.sweep(now);
-            *resting = Resting::of(&wallet);
-        } else if let Some(wallet) = self.awake.get_mut(&id) {
-            wallet.sweep(now);
-            if !self.woken.contains(&id) {
-                self.rest_if_small(id);
-            }
+    pub(crate) fn sweep(&mut self, id: WalletId, now: UnixTime) {
+        if let Some(resting) = self.resting.get(&id) {
+            // Its own calls are refused, and the other wallets go on.
+            let Ok(wallet) = load_wallet(id, &resting.state, &self.status_pool) else {
+                return tracing::error!("a wallet in a snapshot cannot be read");
+            };
+            self.resting.remove(&id);
+            self.awake.insert(id, wallet.into());
         }
-        Ok(())
+        self.awake.get_mut(&id).into_iter().for_each(|wallet| wallet.sweep(now));
+        if !self.woken.contains(&id) {
+            self.rest_if_small(id);
+        }
+    }
+
+    /// For after a replay, which wakes wallets that nobody is using.
+    pub(crate) fn rest_all(&mut self) {
+        std::mem::take(&mut self.woken).into_iter().for_each(|id| self.rest_if_small(id));
     }
 
     /// In the order of their ids.

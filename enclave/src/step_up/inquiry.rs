@@ -2,9 +2,9 @@
 //!
 //! The page gets the challenge from a wallet server, which could have written any words into it.
 
+use kcs_formats::Refusal;
 use kcs_formats::happ::Intent;
 use kcs_formats::json;
-use kcs_formats::{Code, Refusal};
 use kcs_proto::v1::{VerifyChallengeRequest, VerifyChallengeResponse};
 
 use super::{open_ticket, rejected};
@@ -47,13 +47,12 @@ fn authenticate(
 }
 
 async fn is_used(intent: &Intent, id: WalletId, context: &Context<'_>) -> Result<bool, Refusal> {
-    let used = context.enclave.ledger.read_wallet(&context.tenant.id, id, |wallet| {
-        wallet.has_used_approval(&intent.single_use_id())
-    });
-    match used {
-        Ok(used) => Ok(used.recorded().await?.release()),
-        // The challenge may be for making the wallet.
-        Err(refusal) if refusal.code() == Code::NotFound => Ok(false),
-        Err(refusal) => Err(refusal),
-    }
+    let used = {
+        let transaction = context.enclave.ledger.begin(&context.tenant.id, id)?;
+        // The challenge may be for making the wallet, or for erasing it.
+        let wallet = transaction.history();
+        transaction
+            .pending(wallet.is_some_and(|it| it.has_used_approval(&intent.single_use_id())))?
+    };
+    Ok(used.recorded().await?.release())
 }

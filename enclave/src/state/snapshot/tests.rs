@@ -58,7 +58,7 @@ fn a_resting_wallet_is_swept_at_each_second_at_which_something_in_it_expires() {
         let (mut resting, mut awake) = (Shard::load(&saved).unwrap(), Shard::load(&saved).unwrap());
         awake.wallets.wake(WalletId(Digest::default())).unwrap().unwrap().sweep(now);
         for id in resting.wallets.to_sweep(now) {
-            resting.wallets.sweep(id, now).unwrap();
+            resting.wallets.sweep(id, now);
             swept_at.push(now.0);
         }
         saved = resting.save();
@@ -66,6 +66,16 @@ fn a_resting_wallet_is_swept_at_each_second_at_which_something_in_it_expires() {
     }
     // The approval, the answer, the counter and the mandates.
     assert_eq!(swept_at, [701, 840, 901, 1001]);
+}
+
+#[test]
+fn a_sweep_leaves_a_large_wallet_awake_so_that_it_is_not_loaded_each_minute() {
+    let (mut shard, id) = (Shard::default(), WalletId(Digest::default()));
+    history()[..27].iter().for_each(|record| drop(shard.apply(record.clone()).unwrap()));
+    let mut shard = Shard::load(&shard.save()).unwrap();
+    assert!(shard.wallets.awake(id).is_none());
+    shard.wallets.sweep(id, UnixTime(100));
+    assert!(shard.wallets.awake(id).is_some());
 }
 
 fn for_wallet(id: u8, record: &Record) -> Record {
