@@ -5,6 +5,7 @@ import { HappProvider } from "../../shared/happ.js";
 import { ApprovalSite } from "./approval-site.js";
 import type { Config } from "./config.js";
 import { badRequest, denied } from "./errors.js";
+import { HeldKey } from "./held-key.js";
 import { AllowedOrigins } from "./outbound.js";
 import { Requests } from "./requests.js";
 import { FolderStore } from "./store.js";
@@ -14,6 +15,7 @@ import { Vault } from "./vault.js";
 export interface Agent {
   id: string;
   wallet: Wallet;
+  heldKey: HeldKey;
   vault: Vault;
   requests: Requests;
   site: ApprovalSite | undefined;
@@ -45,7 +47,8 @@ export function agentsOf(config: Config, client: Client): Map<string, Agent> {
     const vault = vaults.get(wallet.id) ?? new Vault(client, wallet, vaultSettings);
     vaults.set(wallet.id, vault);
     const requests = new Requests(id, { site, happ });
-    agents.set(token_sha256, { ...common, id, wallet, vault, requests });
+    const heldKey = new HeldKey(id, wallet);
+    agents.set(token_sha256, { ...common, id, wallet, heldKey, vault, requests });
   }
   return agents;
 }

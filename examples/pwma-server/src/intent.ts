@@ -3,6 +3,7 @@
 import { randomUUID } from "node:crypto";
 import { z } from "zod";
 import { badRequest, read } from "./errors.js";
+import { bounded } from "./json.js";
 
 export const PROFILES = {
   register: "aaif.pwma.agent.register/v0.2",
@@ -40,7 +41,7 @@ const immediateIntent = z.strictObject({
 
 /** For an intent that reaches KCS only after a key is made or an issuer's code is spent. */
 export function checkEarly<T>(intent: Intent, parameters: z.ZodType<T>): T {
-  read(immediateIntent, intent, "walletIntent", badRequest);
+  read(immediateIntent, bounded(intent, "walletIntent"), "walletIntent", badRequest);
   const name = "walletIntent.operation.parameters";
   return read(parameters, intent.operation.parameters, name, badRequest);
 }

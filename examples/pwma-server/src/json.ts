@@ -2,6 +2,7 @@ import { createHash } from "node:crypto";
 import { badRequest } from "./errors.js";
 
 const MAX_DEPTH = 100;
+const MAX_KEPT_BYTES = 64 * 1024;
 
 /** RFC 8785's form, so that a retry sends KCS the same bytes however its host orders members. */
 export function canonical(value: unknown, depth = 0): string {
@@ -15,6 +16,12 @@ export function canonical(value: unknown, depth = 0): string {
     .sort()
     .map((name) => `${JSON.stringify(name)}:${canonical(value[name], depth + 1)}`);
   return `{${members.join(",")}}`;
+}
+
+/** Checks the size of what an unfinished request keeps in memory, since an agent may have many. */
+export function bounded<T>(kept: T, name: string): T {
+  if (Buffer.byteLength(JSON.stringify(kept)) <= MAX_KEPT_BYTES) return kept;
+  throw badRequest("size", `${name}: expected at most ${MAX_KEPT_BYTES} bytes of JSON`);
 }
 
 /** Gives `undefined` for what is not JSON, since the parser's own error would quote the text. */

@@ -59,7 +59,8 @@ function serverFor(agent: Agent, tools: Tools): Server {
   server.setRequestHandler(CallToolRequestSchema, async ({ params }) => {
     const tool = tools.find((it) => it.listing.name === params.name);
     if (!tool) throw new McpError(ErrorCode.InvalidParams, "no such tool; see tools/list");
-    const structuredContent = await tool.call(agent, params.arguments ?? {}).catch((error) => {
+    const call = (): Promise<Json> => tool.call(agent, params.arguments ?? {});
+    const structuredContent = await agent.requests.admit(call).catch((error) => {
       throw forAgent(error);
     });
     const text = JSON.stringify(structuredContent);

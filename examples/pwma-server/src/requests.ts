@@ -11,6 +11,7 @@ import { Approvals, type Approvers, type Preferences } from "./step-up.js";
 /** As long as KCS remembers a request id. */
 const KEEP_MILLISECONDS = 15 * 60 * 1000;
 const MAX_REQUESTS = 1000;
+const MAX_CALLS_AT_ONCE = 16;
 
 /** Why KCS rejects an approval that came too late, which a new challenge can mend. */
 const STALE = new Set(["ticket", "expired", "too_old", "intent_expired"]);
@@ -28,10 +29,24 @@ export class Requests {
   readonly #agentId: string;
   readonly #approvers: Approvers;
   readonly #entries = new Map<string, Entry>();
+  #calls = 0;
 
   constructor(agentId: string, approvers: Approvers) {
     this.#agentId = agentId;
     this.#approvers = approvers;
+  }
+
+  /** A call goes on after its connection ends, so the limit on connections does not bound these. */
+  async admit<T>(call: () => Promise<T>): Promise<T> {
+    if (this.#calls >= MAX_CALLS_AT_ONCE) {
+      throw denied("rate", `an agent may make ${MAX_CALLS_AT_ONCE} calls at once; wait for one`);
+    }
+    this.#calls += 1;
+    try {
+      return await call();
+    } finally {
+      this.#calls -= 1;
+    }
   }
 
   /** Makes one attempt at a request. Without a `requestId`, its content identifies it. */
@@ -122,6 +137,13 @@ export class Progress {
 
   forget(step: string): void {
     this.#finished.delete(step);
+  }
+
+  /** Drops the challenges that wait for any other step. */
+  waitOnlyFor(step: string): void {
+    for (const other of this.#waiting.keys()) {
+      if (other !== step) this.#waiting.delete(other);
+    }
   }
 
   /** Makes a KCS call. While it awaits approval, this throws the elicitation. */

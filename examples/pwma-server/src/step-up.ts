@@ -70,13 +70,14 @@ export class Approvals {
     const { site } = this.#approvers;
     // The site holds one answer for a challenge, so any further people use HAPP.
     const isPossible = this.#challenge.passkeyOptions !== "" && seat === this.#seats[0];
-    const isWanted = preferences.approveWith !== "happ" && seat.siteLink !== null;
-    if (!site || !isPossible || !isWanted) return undefined;
+    if (!site || !isPossible || seat.siteLink === null) return undefined;
 
+    // An answer that was given at the site counts, whatever this attempt prefers.
     const answer = seat.siteLink && (await site.answer(seat.siteLink.id));
-    if (!answer) seat.siteLink = (await site.open(this.#challenge)) ?? null;
     if (answer?.status === "approved") return { passkeyAssertion: answer.passkeyAssertion };
     if (answer?.status === "declined") return "declined";
+    if (preferences.approveWith === "happ") return undefined;
+    if (!answer) seat.siteLink = (await site.open(this.#challenge)) ?? null;
     return seat.siteLink ?? undefined;
   }
 

@@ -194,6 +194,39 @@ test("a request that is forged or cannot be met gets no presentation", async () 
   assert.deepEqual([answers, forged.answers], [[], []]);
 });
 
+test("only a verifier that signs may match values, so an agent cannot guess a claim", async () => {
+  const guess = (value: string) => ({
+    credentials: [
+      { ...wanted("id", IDENTITY), claims: [{ path: ["given_name"], values: [value] }] },
+    ],
+  });
+  for (const value of [PERSON.given_name, "Wrong"]) {
+    const { url } = await verifier.ask(guess(value));
+    await refused(request(dev, { oid4vpRequest: url }), -32040, "values");
+  }
+  const { url, answers } = await verifier.ask(guess(PERSON.given_name), { signed: true });
+  await request(dev, { oid4vpRequest: url });
+  assert.deepEqual(answers, [{ id: { given_name: PERSON.given_name } }]);
+});
+
+test("what an unfinished request would keep in memory is bounded", async () => {
+  const large = "x".repeat(64 * 1024);
+  const { payload } = await verifier.ask(ageCheck);
+  const byReference = await verifier.ask(
+    { credentials: [wanted("id", large, ["iss"])] },
+    { signed: true },
+  );
+  const nine = { credentials: [..."abcdefghi"].map((id) => wanted(id, IDENTITY, ["iss"])) };
+  for (const args of [
+    { oid4vciOffer: { ...(await issuer.offer()).object, large } },
+    { oid4vpRequest: { ...payload, state: large } },
+    { oid4vpRequest: byReference.url },
+    { oid4vpRequest: { ...payload, dcql_query: nine } },
+  ]) {
+    await refused(request(dev, args), -32041, "size");
+  }
+});
+
 test("nothing is fetched from an origin that the config does not allow", async (t) => {
   const { object } = await issuer.offer();
   const { payload } = await verifier.ask(ageCheck);

@@ -28,7 +28,9 @@ import { running } from "./support/service.js";
 
 const service = await running(startService());
 const happ = await running(startHappProvider(service));
-const agents = ["agent:shopper", "agent:courier", "agent:outsider"].map((id) => ({ id }));
+const agents = ["shopper", "courier", "outsider", "clumsy"].map((name) => ({
+  id: `agent:${name}`,
+}));
 const settings = { agents, happ: { url: happ.url } };
 const server = await running(startPwmaServer(service, settings));
 const shopper = await server.connect();
@@ -81,6 +83,27 @@ test("KCS holds an agent's key, and registering again keeps it", async () => {
   assert.deepEqual(me.cnf, { jkt: keys[0]?.thumbprint });
   const { payload } = await jwtVerify(again.receipts[0]?.credential ?? "", issuerKeys);
   assert.equal(payload.eventType, "agent.registered");
+});
+
+test("registrations that fail share one key, and a revoked agent gets a new one", async () => {
+  const clumsy = await server.connect("agent:clumsy");
+  const wallet = (await service.connect()).wallet();
+  const countKeys = async () => (await wallet.listAgentKeys()).keys.length;
+  const register = async (changes = {}) => {
+    const { walletIntent } = registration({ id: "agent:clumsy" });
+    const { claims } = artifact(
+      await request(clumsy, { walletIntent: { ...walletIntent, ...changes } }),
+    );
+    return (claims.cnf as { jkt: string }).jkt;
+  };
+  const before = await countKeys();
+  const early = () => assert.rejects(register({ issuedAt: "2999-01-01T00:00:00Z" }), /issuedAt/);
+  await Promise.all([early(), early()]);
+  await early();
+  const first = await register();
+  assert.equal(await countKeys(), before + 1);
+  await service.run(["agent", "revoke", "--", first]);
+  assert.notEqual(await register(), first);
 });
 
 test("an agent may keep its own key, and then makes its own proofs", async () => {
@@ -211,6 +234,32 @@ test("a bad request is refused by its cause", async () => {
   const float = { walletIntent: capabilityIntent(me, 0.5), mandate };
   await assert.rejects(request(shopper, float), { code: -32041, message: /integer/ });
   await assert.rejects(call(shopper, "sign"), { code: -32602 });
+});
+
+test("an agent has 16 calls at once, however few connections carry them", async () => {
+  const params = { name: "aaif.pwma.metadata" };
+  const batch = Array.from({ length: 20 }, (_, id) => ({
+    jsonrpc: "2.0",
+    id,
+    method: "tools/call",
+    params,
+  }));
+  const headers = {
+    accept: "application/json, text/event-stream",
+    authorization: `Bearer ${server.tokenOf("agent:shopper")}`,
+    "content-type": "application/json",
+  };
+  const response = await fetch(server.url, {
+    method: "POST",
+    headers,
+    body: JSON.stringify(batch),
+  });
+  const replies: { error?: { data: Args } }[] = await response.json();
+  assert.deepEqual(
+    replies.flatMap((it) => it.error?.data.rule ?? []),
+    Array(4).fill("rate"),
+  );
+  await call(shopper, "metadata");
 });
 
 test("the endpoint takes only an agent's token, no web page and no large body", async () => {

@@ -1,7 +1,11 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { setImmediate } from "node:timers/promises";
+import { setFlagsFromString } from "node:v8";
+import { runInNewContext } from "node:vm";
 import { canonical } from "../src/json.js";
 import { Requests } from "../src/requests.js";
+import { Serial } from "../src/serial.js";
 
 test("an agent's requests are bounded, and forgotten after 15 minutes", async (t) => {
   t.mock.timers.enable({ apis: ["setTimeout"] });
@@ -18,6 +22,16 @@ test("an agent's requests are bounded, and forgotten after 15 minutes", async (t
   assert.equal(await attempt(1), 1);
   t.mock.timers.tick(1);
   assert.deepEqual([await attempt(1), await attempt(2)], [1, 1001]);
+});
+
+test("a queue lets go of its last result, which may be an open vault's contents", async () => {
+  setFlagsFromString("--expose-gc");
+  const queue = new Serial();
+  const contents = await queue.run(async () => ({})).then((it) => new WeakRef(it));
+  await setImmediate();
+  runInNewContext("gc")();
+  assert.equal(contents.deref(), undefined);
+  assert.equal(await queue.run(async () => "next"), "next");
 });
 
 test("a number that JSON cannot write again is refused, and does not become null", () => {

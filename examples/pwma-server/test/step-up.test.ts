@@ -16,7 +16,7 @@ import {
   refused,
   request,
 } from "./support/calls.js";
-import { capabilityIntent, intent, mandateIntent } from "./support/intents.js";
+import { capabilityIntent, intent, mandateIntent, SHOP } from "./support/intents.js";
 import { startPwmaServer } from "./support/server.js";
 import { createWallet, running, scratch, startServiceWith } from "./support/service.js";
 
@@ -24,7 +24,10 @@ const service = await running(
   startServiceWith(`
     @id("two_approve_large_purchases") @step_up("AAIF-PoHP-3") @approvers("2")
     permit (principal, action == Action::"MintCapability", resource)
-    when { context.amount.minor > 100000 };`),
+    when { context.amount.minor > 100000 };
+
+    @id("owner_approves_proofs") @step_up("AAIF-PoHP-3")
+    permit (principal, action == Action::"SignDpopProof", resource);`),
 );
 const happ = await running(startHappProvider(service));
 const site = await running(startSite());
@@ -88,7 +91,23 @@ test("a passkey approves at the site, which then learns the mandate", async () =
   assert.equal(await link(request(pat.client, args)), url);
   await site.approve(url);
   const token = artifact(await request(pat.client, args)).credential;
+  // The site lists no child, and would refuse its token.
+  await request(pat.client, { walletIntent: mandateIntent(pat.agent), mandate: token });
   assert.deepEqual(site.mandates.at(-1), { wallet: patsWallet.id, token });
+});
+
+test("a capability keeps a challenge only for its latest proof", async () => {
+  const approve = (url: string) => happ.decide(url, "approve");
+  const asking = { walletIntent: mandateIntent(dev.agent) };
+  const mandate = artifact(await approving(approve, () => request(dev.client, asking))).credential;
+  const args = { walletIntent: capabilityIntent(dev.agent), mandate };
+  const withNonce = (nonce: string) =>
+    request(dev.client, { ...args, dpop: { method: "POST", url: SHOP, nonce } });
+  const first = await link(withNonce("1"));
+  assert.equal(await link(withNonce("1")), first);
+  await link(withNonce("2"));
+  assert.notEqual(await link(withNonce("1")), first);
+  assert.equal(artifact(await approving(approve, () => withNonce("1")), 1).claims.nonce, "1");
 });
 
 test("a passkey enrols the server and unlocks the vault", async () => {
@@ -99,8 +118,8 @@ test("a passkey enrols the server and unlocks the vault", async () => {
 test("a decline at the site ends the request, also by way of HAPP", async () => {
   const args = { walletIntent: mandateIntent(pat.agent) };
   site.decline(await link(request(pat.client, args)));
-  await refused(request(pat.client, args), -32040, "declined");
   await refused(request(pat.client, { ...args, approveWith: "happ" }), -32040, "declined");
+  await refused(request(pat.client, args), -32040, "declined");
 });
 
 test("HAPP approves where the host asks for it, or the site cannot", async () => {

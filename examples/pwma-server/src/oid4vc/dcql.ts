@@ -1,8 +1,10 @@
 // Answers a DCQL query (OpenID4VP §6) with as little as satisfies it.
 
 import { z } from "zod";
-import { denied } from "../errors.js";
+import { badRequest, denied } from "../errors.js";
 import type { Claim, SdJwt } from "./sd-jwt.js";
+
+const MAX_PRESENTATIONS = 8;
 
 const id = z.string().regex(/^[\w-]{1,128}$/);
 const list = <T extends z.ZodType>(item: T): z.ZodArray<T> => z.array(item).min(1).max(64);
@@ -34,6 +36,10 @@ export const querySchema = z.object({
 });
 export type Query = z.infer<typeof querySchema>;
 
+export function matchesValues(query: Query): boolean {
+  return query.credentials.some(({ claims }) => claims?.some((it) => it.values !== undefined));
+}
+
 /**
  * An SD-JWT for each credential query that must be answered, from the first of `held` that fits.
  * Of alternatives it takes the first that fits, and it leaves out what is optional.
@@ -47,7 +53,11 @@ export function answer(query: Query, held: readonly SdJwt[]): Map<string, string
   if (chosen.length === 0 || chosen.includes(undefined)) {
     throw denied("no_credential", "the vault holds nothing that the verifier requires");
   }
-  return new Map(chosen.flatMap((option) => option ?? []));
+  const answers = new Map(chosen.flatMap((option) => option ?? []));
+  if (answers.size > MAX_PRESENTATIONS) {
+    throw badRequest("size", `a query may require at most ${MAX_PRESENTATIONS} presentations`);
+  }
+  return answers;
 }
 
 function firstMatch(query: CredentialQuery, held: readonly SdJwt[]): string | undefined {

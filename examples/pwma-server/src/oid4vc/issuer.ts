@@ -3,7 +3,7 @@
 import { calculateJwkThumbprint, compactVerify, createLocalJWKSet } from "jose";
 import { z } from "zod";
 import { badRequest, read, upstream } from "../errors.js";
-import { parseJson } from "../json.js";
+import { bounded, parseJson } from "../json.js";
 import { type AllowedOrigins, expectSuccess, oauthError } from "../outbound.js";
 import type { StoredCredential } from "../vault.js";
 import { parametersOf, type UrlOrObject } from "./parameters.js";
@@ -93,7 +93,7 @@ export class Offer {
 
   static async resolve(given: UrlOrObject, origins: AllowedOrigins): Promise<Offer> {
     const offer = read(offerSchema, await offerIn(given, origins), "offer", badRequest);
-    const { credential_issuer: issuer, grants } = offer;
+    const { credential_issuer: issuer, grants } = bounded(offer, "offer");
     const grant = grants[PRE_AUTHORISED];
     const metadata = await wellKnown(origins, issuer, "openid-credential-issuer", issuerMetadata);
 

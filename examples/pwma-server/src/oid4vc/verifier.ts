@@ -4,9 +4,9 @@ import type { KeyObject } from "node:crypto";
 import { jwtVerify } from "jose";
 import { z } from "zod";
 import { badRequest, denied, read } from "../errors.js";
-import { parseJson } from "../json.js";
+import { bounded, parseJson } from "../json.js";
 import { type AllowedOrigins, expectSuccess } from "../outbound.js";
-import { type Query, querySchema } from "./dcql.js";
+import { matchesValues, type Query, querySchema } from "./dcql.js";
 import { parametersOf, type UrlOrObject } from "./parameters.js";
 
 /** A verifier with this prefix is whoever receives the response, so it needs no signature. */
@@ -65,7 +65,12 @@ export class PresentationRequest {
     const outer = read(outerSchema, parametersOf(asked.request, "request"), "request", badRequest);
     const isByAddress = outer.client_id.startsWith(BY_ADDRESS);
     const parameters = isByAddress ? outer : await signedParameters(outer, origins, keys);
-    const request = read(requestSchema, parameters, "request", badRequest);
+    const request = bounded(read(requestSchema, parameters, "request", badRequest), "request");
+    // The agent can write an unsigned request. By guessing values it would read any claim, before
+    // the rules of KCS are asked.
+    if (isByAddress && matchesValues(request.dcql_query)) {
+      throw denied("values", "a query with values must be signed by a verifier in [[verifiers]]");
+    }
 
     const uri = isByAddress ? outer.client_id.slice(BY_ADDRESS.length) : request.response_uri;
     if (!uri || [request, asked].some((it) => (it.response_uri ?? uri) !== uri)) {

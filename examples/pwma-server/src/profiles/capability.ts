@@ -33,8 +33,11 @@ export async function mintCapability(
   const minted = result("pwma.capability", [jwtArtifact("pwma.capability", token)], [pwmaReceipt]);
   if (!dpop) return minted;
 
+  // Each retry may bring another `dpop`, and a challenge for each would take memory without bound.
+  const step = `dpop ${sha256(canonical(dpop))}`;
+  progress.waitOnlyFor(step);
   try {
-    const proof = await progress.approved(`dpop ${sha256(canonical(dpop))}`, () =>
+    const proof = await progress.approved(step, () =>
       agent.wallet.signDpopProof({ token, ...dpop }),
     );
     minted.artifacts.push(jwtArtifact("pwma.dpop", proof.value.token));

@@ -14,7 +14,7 @@ export async function register(
 ): Promise<Result> {
   checkEarly(asked, z.strictObject({}));
   const cnf = asked.agent.cnf ?? {
-    jkt: await progress.once("key", () => heldKey(agent, progress)),
+    jkt: await progress.once("key", () => agent.heldKey.thumbprint(progress)),
   };
   const intent = canonical({ ...asked, agent: { ...asked.agent, cnf } });
   const { value } = await progress.approved("register", () =>
@@ -22,13 +22,4 @@ export async function register(
   );
   const registered = jsonArtifact("pwma.agent", { id: agent.id, cnf });
   return result("pwma.agent", [registered], [value.pwmaReceipt]);
-}
-
-async function heldKey({ id, wallet }: Agent, progress: Progress): Promise<string> {
-  const known = (await wallet.listAgents()).agents.find((it) => it.id === id);
-  if (known) return known.thumbprint;
-  const made = await progress.approved("key", () =>
-    wallet.createAgentKey({}, { requestId: `${progress.id}.key` }),
-  );
-  return made.value.thumbprint;
 }
