@@ -49,8 +49,9 @@ export function createApp(origin: string, trust: Trust): Hono {
         const { code, rule, message } = verdict;
         return refuse(c, 401, { code, rule, message });
       }
-      if (checkout.paid) return refuse(c, 409, { code: "PAID", message: "it is already paid" });
-      checkout.paid = true;
+      if (!checkouts.markPaid(checkout)) {
+        return refuse(c, 409, { code: "PAID", message: "it is already paid" });
+      }
       return c.json({ id, status: "paid", agent: verdict.agent, customer: verdict.owner });
     });
 }
