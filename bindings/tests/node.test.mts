@@ -129,6 +129,9 @@ test("what the types forbid is an error without them too", async () => {
   // @ts-expect-error
   await assert.rejects(wallet.issueMandate({ intent: 7 }), /intent must be a Uint8Array/);
   await assert.rejects(wallet.issueMandate({ intent: new Map() }), /intent must be a Uint8Array/);
+  for (const constraints of [new Map([["max_uses", 1]]), { max: Number.NaN }, [() => 1], 1n]) {
+    await assert.rejects(wallet.issueMandate({ intent: { constraints } }), /JSON cannot write/);
+  }
   // @ts-expect-error
   assert.equal(wallet.createWallet, undefined);
 });

@@ -96,11 +96,22 @@ export function buildRequest(method: DescMethod, fields: object, implied: object
 export function toBytes(name: string, value: unknown): Uint8Array {
   if (value instanceof Uint8Array) return value;
   if (typeof value === "string") return Buffer.from(value);
-  // As JSON, a Map, an ArrayBuffer or a promise would silently become `{}`.
-  if (Array.isArray(value) || Object.prototype.toString.call(value) === "[object Object]") {
-    return Buffer.from(JSON.stringify(value));
-  }
+  if (isContainer(value)) return Buffer.from(toJson(name, value));
   throw new TypeError(`${name} must be a Uint8Array, a string or an object to write as JSON`);
+}
+
+/** Left alone, a Map of limits would become `{}`, a function nothing, and NaN `null`. */
+function toJson(name: string, document: unknown): string {
+  return JSON.stringify(document, (_, value: unknown) => {
+    const isScalar = ["string", "boolean", "undefined"].includes(typeof value) || value === null;
+    if (isScalar || Number.isFinite(value) || isContainer(value)) return value;
+    const kinds = "objects, arrays, strings, finite numbers, booleans and null";
+    throw new TypeError(`${name} holds a value that JSON cannot write; use only ${kinds}`);
+  });
+}
+
+function isContainer(value: unknown): boolean {
+  return Array.isArray(value) || Object.prototype.toString.call(value) === "[object Object]";
 }
 
 function isOnWallet(method: DescMethod): boolean {
