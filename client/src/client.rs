@@ -117,12 +117,10 @@ impl Client {
         let maybe_done = AtomicBool::new(false);
         let attempt = || async {
             let outcome = send().await;
-            // After an attempt of unknown outcome, a failure to connect again does not mean "no".
+            // After an attempt of unknown outcome, a failure to ask again does not mean "no".
             match outcome {
                 Err(Error::Unavailable(_)) => maybe_done.store(true, Ordering::Relaxed),
-                Err(cause @ (Error::Attestation { .. } | Error::Config(_)))
-                    if maybe_done.load(Ordering::Relaxed) =>
-                {
+                Err(cause) if maybe_done.load(Ordering::Relaxed) && precedes_request_id(&cause) => {
                     return Err(Error::Unavailable(cause.to_string()));
                 }
                 _ => {}
@@ -142,6 +140,19 @@ pub enum WalletKey<'a> {
     Id(&'a str),
     /// The caller's own name for the owner.
     UserId(&'a str),
+}
+
+/// Whether a call ends like this before the service has looked for its request id.
+fn precedes_request_id(error: &Error) -> bool {
+    match error {
+        Error::Attestation { .. } | Error::Config(_) => true,
+        Error::Refused(refusal) => match refusal.code() {
+            Code::Unauthenticated | Code::RoleMissing => true,
+            Code::QuotaExceeded => refusal.rule() == "calls_per_second",
+            _ => false,
+        },
+        Error::Unavailable(_) | Error::Failed(_) => false,
+    }
 }
 
 pub(crate) fn decode<R: Message + Default>(response: Bytes) -> Result<R, Error> {

@@ -1,7 +1,9 @@
 //! Issued callers and their tenant's quotas, at a running service.
 
+use std::time::Duration;
+
 use kcs_client::{Client, Code, Config, Error};
-use rustix::process::{Signal, kill_process};
+use rustix::process::{Resource, Rlimit, Signal, kill_process, prlimit};
 use serde_json::json;
 
 use super::bundle::{ALLOW_ALL, CALLER, TENANT, add_tenant, edit, read};
@@ -96,6 +98,23 @@ async fn a_tenant_over_its_rate_is_refused_and_another_is_not() {
         outcome = outcome.and(limited.issuer_keys().await.map(drop));
     }
     assert_refused(outcome, Code::QuotaExceeded, "calls_per_second");
+}
+
+#[tokio::test]
+async fn a_retry_that_is_over_the_rate_does_not_pass_for_a_refusal_of_the_call() {
+    let dev = serving();
+    edit(&dev, DEV_TENANT, "", "\n[quotas]\ncalls_per_second = 1\n");
+    apply(&dev);
+    let mut config = dev.config();
+    config.timeout_seconds = 3;
+    let wallet = Client::connect(&config).await.unwrap().wallet(config.wallet.unwrap());
+    tokio::time::sleep(Duration::from_secs(1)).await;
+
+    // The first attempt is admitted, and its commit fails with an unknown outcome.
+    let full_disk = Rlimit { current: Some(8 << 10), maximum: None };
+    prlimit(Some(dev.host_pid()), Resource::Fsize, full_disk).unwrap();
+    let error = wallet.create_agent_key().send().await.unwrap_err();
+    assert!(matches!(error, Error::Unavailable(_)), "{error}");
 }
 
 #[test]
