@@ -28,7 +28,7 @@ async fn the_service_vouches_only_for_the_very_words_that_it_wrote() {
         refusal(service.client.verify_challenge(&forged, &ticket).await, REJECTED, "ticket");
     }
     let twin = challenged(service.wallet.thaw()).await.ticket;
-    for ticket in [&twin, "", "not base64url", &ticket[..ticket.len() - 4]] {
+    for ticket in [&twin, "", "not base64url", ticket.split_at(ticket.len() - 4).0] {
         refusal(service.client.verify_challenge(&intent, ticket).await, REJECTED, "ticket");
     }
     refusal(elsewhere.client.verify_challenge(&intent, &ticket).await, REJECTED, "ticket");
