@@ -73,14 +73,29 @@ fn the_commands_of_the_oap_page_run() {
     assert!(read(&dev, "receipt.json").contains("189.00"));
 }
 
+#[test]
+fn the_commands_of_the_verifiable_intent_page_run_on_its_own_files() {
+    let (dev, page) = (Dev::start(&[]), page("verifiable-intent.md"));
+    let mut files = blocks(&page, "json");
+    dev.write("purchase.json", files.next().unwrap());
+    let mut limits: serde_json::Value = serde_json::from_str(files.next().unwrap()).unwrap();
+    limits["jwk"] = dev.kcs("agent create").exits(0)["jwk"].take();
+    limits["exp"] = (kcs_simulator::SimulatedClock::real_time().0 + 3600).into();
+    dev.write("limits.json", limits.to_string());
+
+    // Those before it need a user's own L2, and the last is a benchmark.
+    let (_, page) = page.split_once("## A custodial user key").unwrap();
+    let (page, _) = page.split_once("```sh\ncargo").unwrap();
+    assert!(run(&dev, &format!("{CONFIGURED}{page}")).contains("TENT-2"));
+}
+
 fn page(name: &str) -> String {
     fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs").join(name)).unwrap()
 }
 
 /// Runs every `sh` block of the page in one shell, and returns what that prints.
 fn run(dev: &Dev, page: &str) -> String {
-    let blocks = page.split("```sh\n").skip(1).map(|block| block.split_once("```").unwrap().0);
-    dev.write("page.sh", blocks.collect::<String>());
+    dev.write("page.sh", blocks(page, "sh").collect::<String>());
 
     let programs = Path::new(env!("CARGO_BIN_EXE_kcs")).parent().unwrap();
     let mut shell = Command::new("sh")
@@ -100,4 +115,9 @@ fn run(dev: &Dev, page: &str) -> String {
     let _ = kill_process_group(Pid::from_child(&shell), Signal::KILL);
     assert!(status.success(), "{}", read(dev, "page.err"));
     read(dev, "page.out")
+}
+
+fn blocks<'a>(page: &'a str, language: &str) -> impl Iterator<Item = &'a str> {
+    let fenced = page.split("```").skip(1).step_by(2);
+    fenced.filter_map(move |block| block.strip_prefix(language)?.strip_prefix('\n'))
 }
