@@ -6,7 +6,8 @@ mod simulation;
 
 use std::collections::BTreeSet;
 use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
+use std::thread;
 
 use kcs_formats::{Digest, UnixTime};
 
@@ -23,12 +24,19 @@ const MODES: [Mode; 4] = [Mode::Database, Mode::Tpm, Mode::Database, Mode::Embed
 #[test]
 fn no_crash_or_fork_releases_what_is_not_counted() {
     let seeds = std::env::var("KCS_SIMULATION_SEEDS").map_or(2000, |it| it.parse().unwrap());
-    let mut events = BTreeSet::new();
-    for (seed, mode) in (0..seeds).zip(MODES.into_iter().cycle()) {
-        let seen = World::run(seed, mode, None);
-        assert_eq!(seen.violation, None, "seed {seed}, {mode:?}");
-        events.extend(seen.events);
-    }
+    let runs = Mutex::new((0..seeds).zip(MODES.into_iter().cycle()));
+    let (next_run, events) = (|| runs.lock().unwrap().next(), Mutex::new(BTreeSet::new()));
+    thread::scope(|scope| {
+        for _ in 0..thread::available_parallelism().unwrap().get() {
+            scope.spawn(|| {
+                while let Some((seed, mode)) = next_run() {
+                    let seen = World::run(seed, mode, None);
+                    assert_eq!(seen.violation, None, "seed {seed}, {mode:?}");
+                    events.lock().unwrap().extend(seen.events);
+                }
+            });
+        }
+    });
     let expected = [
         "a failover lost a commit",
         "a fork lost",
@@ -39,7 +47,7 @@ fn no_crash_or_fork_releases_what_is_not_counted() {
         "an old disk was refused",
         "entries were deleted",
     ];
-    assert_eq!(Vec::from_iter(events), expected);
+    assert_eq!(Vec::from_iter(events.into_inner().unwrap()), expected);
 }
 
 #[test]
