@@ -117,10 +117,12 @@ impl Client {
         let maybe_done = AtomicBool::new(false);
         let attempt = || async {
             let outcome = send().await;
-            // After an attempt of unknown outcome, a failure to ask again does not mean "no".
+            // After an attempt of unknown outcome, a failure to connect again does not mean "no".
             match outcome {
                 Err(Error::Unavailable(_)) => maybe_done.store(true, Ordering::Relaxed),
-                Err(cause) if maybe_done.load(Ordering::Relaxed) && precedes_request_id(&cause) => {
+                Err(cause @ (Error::Attestation { .. } | Error::Config(_)))
+                    if maybe_done.load(Ordering::Relaxed) =>
+                {
                     return Err(Error::Unavailable(cause.to_string()));
                 }
                 _ => {}
@@ -128,7 +130,12 @@ impl Client {
             outcome
         };
         let late = |_| Error::late(&self.trust.config);
-        timeout_at(deadline, retry(deadline, attempt)).await.map_err(late)?
+        match timeout_at(deadline, retry(deadline, attempt)).await.map_err(late)? {
+            Err(Error::Refused(it)) if maybe_done.into_inner() && precedes_request_id(&it) => {
+                Err(Error::Unavailable(it.message().to_owned()))
+            }
+            outcome => outcome,
+        }
     }
 }
 
@@ -142,16 +149,12 @@ pub enum WalletKey<'a> {
     UserId(&'a str),
 }
 
-/// Whether a call ends like this before the service has looked for its request id.
-fn precedes_request_id(error: &Error) -> bool {
-    match error {
-        Error::Attestation { .. } | Error::Config(_) => true,
-        Error::Refused(refusal) => match refusal.code() {
-            Code::Unauthenticated | Code::RoleMissing => true,
-            Code::QuotaExceeded => refusal.rule() == "calls_per_second",
-            _ => false,
-        },
-        Error::Unavailable(_) | Error::Failed(_) => false,
+/// Whether the service refuses like this before it has looked for the call's request id.
+fn precedes_request_id(refusal: &Refusal) -> bool {
+    match refusal.code() {
+        Code::Unauthenticated | Code::RoleMissing => true,
+        Code::QuotaExceeded => refusal.rule() == "calls_per_second",
+        _ => false,
     }
 }
 
