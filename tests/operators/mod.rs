@@ -1,6 +1,6 @@
 //! The life of a deployment, as its operators, auditors and clients see it.
 
-mod site;
+pub(crate) mod site;
 
 mod anchors;
 mod audit;

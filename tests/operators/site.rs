@@ -198,7 +198,7 @@ pub(super) fn revise_alone(dev: &Dev, edit: impl FnOnce(&mut Charter)) -> Value 
 }
 
 /// Submits the next revision of a plain `kcs dev`, with these files replaced or added.
-pub(super) fn revise_files(dev: &Dev, files: &[(&str, &str)], options: &str) -> Ran {
+pub(crate) fn revise_files(dev: &Dev, files: &[(&str, &str)], options: &str) -> Ran {
     sign_revision(dev, files, |_| {});
     dev.kcs(&format!("policy apply order {options}"))
 }

@@ -4,6 +4,7 @@ mod bad_credentials;
 mod consent;
 mod pins;
 mod restore;
+mod seen_before;
 mod verifier;
 
 use serde_json::{Value, json};
