@@ -1,7 +1,7 @@
 //! Public keys as JWKs (RFC 7517).
 
 use aws_lc_rs::signature::{self, ParsedPublicKey, RsaPublicKeyComponents, UnparsedPublicKey};
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use crate::json::{Field, Object};
 use crate::text::quoted;
@@ -127,19 +127,35 @@ impl PublicKey {
 
     /// The RFC 7638 thumbprint.
     pub fn thumbprint(&self) -> Digest {
-        Digest::of(self.to_json().to_string())
+        let members = self.members().into_iter();
+        let members = members.map(|(name, value)| ["\"", name, "\":\"", &value, "\""].concat());
+        Digest::of(["{", &members.collect::<Vec<_>>().join(","), "}"].concat())
     }
 
-    /// The required members alone, in the order that a thumbprint needs.
+    /// The required members alone.
     pub fn to_json(&self) -> Value {
+        self.members().into_iter().collect()
+    }
+
+    /// In the order that a thumbprint needs. None has a character that JSON escapes.
+    fn members(&self) -> Vec<(&'static str, String)> {
         use base64url::encode;
         match &self.0 {
             Material::P256([_, coordinates @ ..]) => {
                 let (x, y) = coordinates.split_at(32);
-                json!({"crv": "P-256", "kty": "EC", "x": encode(x), "y": encode(y)})
+                vec![
+                    ("crv", "P-256".into()),
+                    ("kty", "EC".into()),
+                    ("x", encode(x)),
+                    ("y", encode(y)),
+                ]
             }
-            Material::Ed25519(x) => json!({"crv": "Ed25519", "kty": "OKP", "x": encode(x)}),
-            Material::Rsa { n, e } => json!({"e": encode(e), "kty": "RSA", "n": encode(n)}),
+            Material::Ed25519(x) => {
+                vec![("crv", "Ed25519".into()), ("kty", "OKP".into()), ("x", encode(x))]
+            }
+            Material::Rsa { n, e } => {
+                vec![("e", encode(e)), ("kty", "RSA".into()), ("n", encode(n))]
+            }
         }
     }
 
@@ -226,6 +242,8 @@ impl Algorithm {
 
 #[cfg(test)]
 mod tests {
+    use serde_json::json;
+
     use super::*;
 
     fn ed25519(kid: &str) -> Value {
@@ -244,6 +262,14 @@ mod tests {
         let two = read(&json!({"keys": [ed25519("a"), ed25519("b")]})).unwrap();
         assert!(two.select(None).is_none());
         assert!(two.select(Some("b")).is_some());
+    }
+
+    #[test]
+    fn a_thumbprint_hashes_the_canonical_form_of_the_required_members() {
+        let rsa = Material::Rsa { n: vec![255; 256], e: vec![1, 0, 1] };
+        for key in [Material::P256([4; 65]), Material::Ed25519([9; 32]), rsa].map(PublicKey) {
+            assert_eq!(Ok(key.thumbprint()), crate::json::hash(&key.to_json()));
+        }
     }
 
     #[test]
