@@ -14,7 +14,7 @@ use crate::state::{Control, Shard};
 
 /// A snapshot is due when the records after it outweigh it. A higher weight makes starts quicker,
 /// and snapshots more frequent.
-const BYTES_PER_RECORD: u64 = 512;
+const BYTES_PER_RECORD: u64 = 1024;
 /// Keeps the commit that deletes them short.
 const MAX_DELETED_AT_ONCE: u64 = 5000;
 /// Entries stay up to this much longer than the policy asks, so that they go in bulk.
