@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use kcs_formats::{Code, Digest, Refusal, UnixTime};
-use kcs_proto::ledger::{Record, ReplyPack, StoredReply, record};
+use kcs_proto::ledger::{Operation, Record, ReplyPack, StoredReply, record};
 use kcs_proto::link::{ReadReply, Reply};
 use kcs_proto::v1::Receipt;
 use prost::Message;
@@ -16,21 +16,23 @@ use crate::state::{Answer, PackId, WalletId};
 
 /// A retry reads a whole pack, so none grows past this unless a single reply does.
 const PACK_BYTES: usize = 60 << 10;
-/// About what a receipt adds to its reply.
-const RECEIPT_BYTES: usize = 900;
+/// About what a receipt has beside its operation.
+const PROOF_BYTES: usize = 600;
 
 /// The packs of one batch.
 #[derive(Default)]
 pub(super) struct Packs(Vec<Pack>);
 
 impl Packs {
-    /// Makes room for a reply. Returns its pack's place in the batch, and its id in the store.
+    /// Makes room for a reply and its receipt. Returns their pack's place in the batch, and its id
+    /// in the store.
     pub(super) fn reserve(
         &mut self,
         reply: &[u8],
+        operation: &Operation,
         keep_until: UnixTime,
     ) -> Result<(usize, PackId), KeyError> {
-        let bytes = reply.len() + RECEIPT_BYTES;
+        let bytes = reply.len() + operation.encoded_len() + PROOF_BYTES;
         let has_room = |it: &Pack| it.keep_until == keep_until && it.bytes + bytes <= PACK_BYTES;
         let mut pack = match self.0.pop_if(|last| has_room(last)) {
             Some(last) => last,
@@ -131,7 +133,7 @@ fn context(id: &PackId) -> Digest {
 
 #[cfg(test)]
 mod tests {
-    use kcs_proto::ledger::{self, Operation};
+    use kcs_proto::ledger;
 
     use super::*;
     use crate::state::Wallet;
@@ -168,7 +170,7 @@ mod tests {
     fn calls_with_one_reply_and_one_pack_each_get_their_own_receipt() {
         let (cipher, mut packs) = (cipher(), Packs::default());
         let calls = [("a", "1"), ("a", "2"), ("b", "1")].map(|(wallet, id)| {
-            let (place, pack) = packs.reserve(b"same", KEEP_UNTIL).unwrap();
+            let (place, pack) = packs.reserve(b"same", &Operation::default(), KEEP_UNTIL).unwrap();
             let (receipt, retry) = call(wallet, id, &pack, b"same");
             packs.put(place, b"same".into(), receipt.clone()).unwrap();
             (receipt, retry)
@@ -181,10 +183,19 @@ mod tests {
 
     #[test]
     fn a_pack_ends_at_its_size_or_at_another_expiry() {
-        let (mut packs, half) = (Packs::default(), vec![0; PACK_BYTES / 2 - RECEIPT_BYTES]);
+        let (mut packs, half) = (Packs::default(), vec![0; PACK_BYTES / 2 - PROOF_BYTES]);
+        let small = Operation::default();
         let places = [(&half[..], 1), (&half, 1), (&[], 1), (&[], 1), (&[], 2)]
-            .map(|(reply, until)| packs.reserve(reply, UnixTime(until)).unwrap().0);
+            .map(|(reply, until)| packs.reserve(reply, &small, UnixTime(until)).unwrap().0);
         assert_eq!(places, [0, 0, 1, 1, 2]);
+    }
+
+    #[test]
+    fn the_record_in_a_receipt_counts_towards_that_size() {
+        let mut packs = Packs::default();
+        let large = Operation { rule: "x".repeat(PACK_BYTES / 3), ..Operation::default() };
+        let places = [(); 3].map(|()| packs.reserve(&[], &large, KEEP_UNTIL).unwrap().0);
+        assert_eq!(places, [0, 0, 1]);
     }
 
     #[test]

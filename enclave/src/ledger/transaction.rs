@@ -173,13 +173,12 @@ impl Transaction<'_> {
 impl Batch {
     /// Finds a pack for `reply`, and names that in the answer of its `record`.
     fn pack(&mut self, reply: Vec<u8>, record: &mut Record) -> Result<KeptReply, Refusal> {
-        let Some(record::Body::Operation(Operation { answer: Some(answer), .. })) =
-            &mut record.body
-        else {
+        let Some(record::Body::Operation(operation)) = &mut record.body else {
             return Err(Inapplicable.into());
         };
-        let (pack, id) = self.packs.reserve(&reply, UnixTime(answer.keep_until))?;
-        answer.reply_id = id.as_bytes().into();
+        let answer = operation.answer.take().ok_or(Inapplicable)?;
+        let (pack, id) = self.packs.reserve(&reply, operation, UnixTime(answer.keep_until))?;
+        operation.answer = Some(Answer { reply_id: id.as_bytes().into(), ..answer });
         Ok(KeptReply { pack, reply })
     }
 }
