@@ -28,6 +28,11 @@ pub(super) trait State: Default + Send + Sized {
 
     fn from_bytes(bytes: &[u8]) -> Result<Self, Inapplicable>;
 
+    /// Whether the parts that [`State::from_bytes`] leaves for later can be read too.
+    fn is_readable(&self) -> bool {
+        true
+    }
+
     /// The addresses of the secrets that it names.
     fn secrets(&self) -> Vec<Digest>;
 }
@@ -173,6 +178,10 @@ impl State for Shard {
 
     fn from_bytes(bytes: &[u8]) -> Result<Self, Inapplicable> {
         Self::load(bytes)
+    }
+
+    fn is_readable(&self) -> bool {
+        self.wallets.are_readable()
     }
 
     fn secrets(&self) -> Vec<Digest> {

@@ -77,7 +77,10 @@ impl Upkeep {
         let snapshot = if is_due { Some(snapshots::build::<S>(source, log).await?) } else { None };
         if base.is_some() {
             // It is about to be the only copy of what those entries did.
-            snapshots::read::<S>(source, log.id, snapshot.as_ref().unwrap_or(&last)).await?;
+            let saved = snapshots::read::<S>(source, log.id, snapshot.as_ref().unwrap_or(&last));
+            if !saved.await?.state.is_readable() {
+                return Err(Fault::Unreadable("a snapshot"));
+            }
         }
         Ok((snapshot, base))
     }

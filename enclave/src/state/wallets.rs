@@ -57,6 +57,11 @@ impl Wallets {
         self.awake.values().flat_map(|wallet| wallet.secrets()).chain(resting).collect()
     }
 
+    /// Whether each that rests could be woken.
+    pub(crate) fn are_readable(&self) -> bool {
+        self.resting.iter().all(|(&id, it)| load_wallet(id, &it.state, &self.status_pool).is_ok())
+    }
+
     /// Those that [`Wallets::sweep`] may change.
     pub(crate) fn to_sweep(&self, now: UnixTime) -> Vec<WalletId> {
         let due = self.resting.iter().filter(|(_, it)| it.unchanged_until < now);

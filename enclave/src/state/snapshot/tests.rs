@@ -94,6 +94,18 @@ fn a_snapshot_of_an_earlier_version_is_used_and_of_a_later_one_is_not() {
     assert!(!loads(0) && !loads(VERSION + 1));
 }
 
+#[test]
+fn a_wallet_that_could_not_be_woken_is_noticed_before_it_is_used() {
+    let mut shard = Shard::default();
+    history().into_iter().for_each(|record| drop(shard.apply(record).unwrap()));
+    let mut state = ShardState::decode(&*shard.save()).unwrap();
+    let is_readable =
+        |state: &ShardState| Shard::load(&state.encode_to_vec()).unwrap().wallets.are_readable();
+    assert!(is_readable(&state));
+    state.packed_wallets[0].state.pop();
+    assert!(!is_readable(&state));
+}
+
 /// Every kind of change. The first record alone has an approval and a request id.
 fn history() -> Vec<Record> {
     let hash = |byte| vec![byte; 32];
