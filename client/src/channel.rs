@@ -134,6 +134,5 @@ pub(crate) async fn within<T>(
     config: &Config,
     work: impl Future<Output = Result<T, Error>>,
 ) -> Result<T, Error> {
-    let patience = Duration::from_secs(config.timeout_seconds.into());
-    tokio::time::timeout(patience, work).await.map_err(|_| Error::late(config))?
+    tokio::time::timeout(config.timeout(), work).await.map_err(|_| Error::late(config))?
 }

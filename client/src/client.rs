@@ -29,7 +29,6 @@ const CONNECT_PATIENCE: Duration = Duration::from_secs(2);
 pub struct Client {
     pub(crate) channel: Channel,
     pub(crate) trust: Arc<Trust>,
-    timeout: Duration,
 }
 
 impl Client {
@@ -37,7 +36,7 @@ impl Client {
     pub async fn connect(config: &Config) -> Result<Self, Error> {
         let trust = Arc::new(Trust::new(config));
         let channel = retry(Instant::now() + CONNECT_PATIENCE, || channel::open(&trust)).await?;
-        Ok(Self { channel, trust, timeout: Duration::from_secs(config.timeout_seconds.into()) })
+        Ok(Self { channel, trust })
     }
 
     /// The calls on the wallet with this id.
@@ -98,7 +97,7 @@ impl Client {
         path: PathAndQuery,
         request: impl Fn() -> Result<Vec<u8>, Error>,
     ) -> Result<Bytes, Error> {
-        let deadline = Instant::now() + self.timeout;
+        let deadline = Instant::now() + self.trust.config.timeout();
         let send = || async {
             let request = request()?;
             let length = request.len();

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use kcs_attestation::Expectations;
 use kcs_formats::text::{printable, strip_bom};
@@ -13,6 +14,8 @@ use crate::follow::Succession;
 use crate::{Error, State};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
+/// The service forgets a request id after 15 minutes, and a later retry would spend again.
+const MAX_TIMEOUT_SECONDS: u32 = 600;
 
 /// Where the service is, what it must prove, and who the caller is.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -25,7 +28,7 @@ pub struct Config {
     pub certificate: PathBuf,
     /// The caller's private key, in PEM.
     pub private_key: PathBuf,
-    /// The deadline of a call, with all its retries.
+    /// The deadline of a call, with all its retries. More than 600 counts as 600.
     #[serde(default = "default_timeout_seconds")]
     pub timeout_seconds: u32,
     /// The wallet that commands use unless they name another.
@@ -99,6 +102,10 @@ impl Config {
         Ok(config)
     }
 
+    pub(crate) fn timeout(&self) -> Duration {
+        Duration::from_secs(self.timeout_seconds.min(MAX_TIMEOUT_SECONDS).into())
+    }
+
     /// What the `state` file holds, if there is one yet.
     pub fn remembered(&self) -> Result<Option<State>, Error> {
         let Some(path) = &self.state else { return Ok(None) };
@@ -149,4 +156,18 @@ pub(crate) fn read(path: &Path) -> Result<Vec<u8>, Error> {
 
 fn default_timeout_seconds() -> u32 {
     15
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn retries_end_while_the_service_still_knows_the_request_id() {
+        let config = Config::new("kcs.test:1", "certificate", "key", Expectations::default());
+        let seconds = [15, 600, 3600].map(|timeout_seconds| {
+            Config { timeout_seconds, ..config.clone() }.timeout().as_secs()
+        });
+        assert_eq!(seconds, [15, 600, 600]);
+    }
 }

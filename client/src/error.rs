@@ -19,7 +19,8 @@ const GET_A_CERTIFICATE: &str = "have the holder of the tenant's CA run `kcs cal
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// The service said no, and changed nothing.
+    /// The service said no, and changed nothing. After [`Code::RolledBack`] keep the request id:
+    /// an earlier attempt may be in the ledger that this service lacks.
     #[error(transparent)]
     Refused(#[from] Refusal),
     /// The peer did not prove what the config expects, and was sent nothing.
@@ -53,8 +54,9 @@ impl Error {
         ))
     }
 
-    pub(crate) fn late(Config { endpoint, timeout_seconds, .. }: &Config) -> Self {
-        Self::Unavailable(format!("{endpoint} gave no answer in {timeout_seconds} s; {IS_IT_UP}"))
+    pub(crate) fn late(config: &Config) -> Self {
+        let (endpoint, seconds) = (&config.endpoint, config.timeout().as_secs());
+        Self::Unavailable(format!("{endpoint} gave no answer in {seconds} s; {IS_IT_UP}"))
     }
 
     /// A live service's evidence has failed.
