@@ -8,6 +8,8 @@ use std::time::Duration;
 
 use kcs_enclave::Fault;
 use kcs_formats::UnixTime;
+use kcs_formats::jose::Jws;
+use kcs_formats::json::Value;
 use kcs_fuzz::seeds::checkout;
 use kcs_fuzz::{Parser, assert_printable, join, split};
 use kcs_proto::frame::{self, MAX_BATCH_BYTES};
@@ -77,7 +79,7 @@ async fn play_host(listener: &Listener, lies: &mut [Lie<'_>]) -> Option<Publicat
     for _ in 0..MAX_TURNS {
         let request = timeout(patience, frame::read::<Request>(&mut enclave, MAX_BATCH_BYTES));
         let (kind, answer) = match request.await.ok()?.ok()?.kind.unwrap() {
-            Ask::Report(report) => return report.publication,
+            Ask::Report(report) => return report.publication.map(timeless),
             Ask::Write(_) => (0, Answer::Done(Done {})),
             read @ Ask::ReadBoot(_) => (1, stored(read).await),
             read @ Ask::ReadAnchors(_) => (2, stored(read).await),
@@ -96,6 +98,18 @@ async fn play_host(listener: &Listener, lies: &mut [Lie<'_>]) -> Option<Publicat
         enclave.write_all(&wire).await.ok()?;
     }
     panic!("the enclave never stops asking")
+}
+
+/// Puts their claims, less the dates, in place of the documents that each start signs anew.
+fn timeless(mut publication: Publication) -> Publication {
+    let tenants = publication.tenants.iter_mut();
+    for token in tenants.flat_map(|it| [&mut it.signed_jwks, &mut it.status_list]) {
+        let jws = Jws::parse("document", token, token.len()).unwrap();
+        let mut claims = jws.unverified_claims().unwrap().members().clone();
+        claims.retain(|name, _| !matches!(name.as_str(), "iat" | "exp"));
+        *token = Value::from(claims).to_string();
+    }
+    publication
 }
 
 /// What the real host answers. No write reaches it, so each answer is fetched once.
