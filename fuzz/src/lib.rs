@@ -1,6 +1,7 @@
 //! What the fuzz targets share. A target is a list of [`Parser`]s, and the first byte of an input
 //! chooses one of them.
 
+pub mod host;
 pub mod seeds;
 pub mod signing;
 

@@ -10,6 +10,7 @@ use kcs_enclave::Fault;
 use kcs_formats::UnixTime;
 use kcs_formats::jose::Jws;
 use kcs_formats::json::Value;
+use kcs_fuzz::host::STORE;
 use kcs_fuzz::seeds::checkout;
 use kcs_fuzz::{Parser, assert_printable, join, split};
 use kcs_proto::frame::{self, MAX_BATCH_BYTES};
@@ -120,7 +121,7 @@ async fn stored(request: Ask) -> Answer {
         return answer.clone();
     }
     let folder = tempfile::tempdir().unwrap();
-    fs::copy(checkout(STATE).join(host::STORE), folder.path().join(host::STORE)).unwrap();
+    fs::copy(checkout(STATE).join(STORE), folder.path().join(STORE)).unwrap();
     let (_host, mut link) = host::start(folder.path()).await;
     let answer = host::ask(&mut link, request).await;
     ANSWERS.lock().unwrap().entry(key).or_insert(answer).clone()

@@ -1,10 +1,10 @@
 //! The real host, with a new store for each input, against any requests.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::Path;
 
 use kcs_fuzz::Parser;
-use kcs_host::{Cluster, Config, Host};
+use kcs_host::Host;
 use kcs_proto::frame::{self, MAX_BATCH_BYTES};
 use kcs_proto::link::request::Kind as Ask;
 use kcs_proto::link::response::Kind as Answer;
@@ -12,14 +12,12 @@ use kcs_proto::link::{
     AnchorSwap, Entry, Metric, Publication, PublishedTenant, ReadAnchors, ReadBoot, ReadChunk,
     ReadEntries, ReadReply, ReadSecrets, Reply, Report, Request, Response, Secret, Write,
 };
-use kcs_proto::socket::{Address, Stream};
+use kcs_proto::socket::Stream;
 use prost::Message;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use crate::block_on;
-
-pub const STORE: &str = "store.redb";
 
 /// Frames of requests.
 pub const REQUESTS: Parser =
@@ -67,18 +65,8 @@ async fn check_write(link: &mut Stream, write: &Write) {
 
 /// A host that may reach nothing, and a link to it.
 pub async fn start(folder: &Path) -> (Host, Stream) {
-    let link = Address::Unix(folder.join("link"));
-    let config = Config {
-        first_start: !folder.join(STORE).exists(),
-        store: folder.join(STORE),
-        public_url: None,
-        grpc_address: (Ipv4Addr::LOCALHOST, 0).into(),
-        http_address: (Ipv4Addr::LOCALHOST, 0).into(),
-        link_socket: link.clone(),
-        enclave_socket: Address::Unix(folder.join("enclave")),
-        default_tenant: Some("a".into()),
-        cluster: Cluster::default(),
-    };
+    let config = kcs_fuzz::host::config(folder);
+    let link = config.link_socket.clone();
     (Host::start(config).await.unwrap(), link.connect().await.unwrap())
 }
 

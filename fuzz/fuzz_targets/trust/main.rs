@@ -1,8 +1,9 @@
-//! Attestation, the platforms' formats, governance and policy.
+//! Attestation, the platforms' formats, governance, policy and configs.
 
 #![no_main]
 
 mod evidence;
+mod files;
 mod governance;
 mod kms;
 mod policy;
@@ -25,4 +26,9 @@ kcs_fuzz::target![
     policy::BUNDLE,
     policy::DATABASE_URL,
     policy::NAMES,
+    files::CLIENT_CONFIG,
+    files::ENCLAVE_CONFIG,
+    files::HOST_CONFIG,
+    files::CONTAINER,
+    files::EXECUTABLE,
 ];
