@@ -47,13 +47,20 @@ export function read<T>(schema: z.ZodType<T>, value: unknown, name: string, refu
   throw refuse("malformed", `${path}: ${issue?.message}`.slice(0, 500));
 }
 
+/** Whether the cause lies between this server and KCS, and not in the request or its approval. */
+export function isTurnedAway(error: Refused): boolean {
+  const isOverRate = error.code === "QUOTA_EXCEEDED" && error.rule === "calls_per_second";
+  return error.pwmaError === "PWMA-ERR-UPSTREAM" || isOverRate;
+}
+
 /** What the agent is told of a failure. What only the operator can mend goes to the log. */
 export function forAgent(error: unknown): Error {
   if (error instanceof PwmaError) return error;
   if (error instanceof Refused) {
     const name = Object.keys(CODES).find((it): it is ErrorName => it === error.pwmaError);
     const { message, code, rule } = error;
-    return new PwmaError(name ?? "PWMA-ERR-UPSTREAM", message, { code, rule });
+    const told = name && !isTurnedAway(error) ? name : "PWMA-ERR-UPSTREAM";
+    return new PwmaError(told, message, { code, rule });
   }
   if (error instanceof HappError) {
     return upstream("happ", `${error.message}; repeat the request later`);

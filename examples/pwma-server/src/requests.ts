@@ -2,7 +2,7 @@
 // earlier attempt finished.
 
 import { type Done, type Outcome, Refused, type StepUp } from "kcs-client";
-import { badRequest, denied, upstream } from "./errors.js";
+import { badRequest, denied, isTurnedAway, upstream } from "./errors.js";
 import { canonical, sha256 } from "./json.js";
 import type { Artifact } from "./results.js";
 import { Serial } from "./serial.js";
@@ -171,7 +171,7 @@ export class Progress {
       return outcome as Outcome<T>;
     } catch (error) {
       // After an outage the evidence is still good.
-      if (!(error instanceof Refused)) throw error;
+      if (!(error instanceof Refused) || isTurnedAway(error)) throw error;
       this.#waiting.delete(step);
       if (error.code === "APPROVAL_REJECTED" && STALE.has(error.rule)) return undefined;
       throw error;

@@ -3,8 +3,11 @@ import { test } from "node:test";
 import { setImmediate } from "node:timers/promises";
 import { setFlagsFromString } from "node:v8";
 import { runInNewContext } from "node:vm";
+import { Refused, type StepUp } from "kcs-client";
+import type { HappProvider } from "../../shared/happ.js";
+import { forAgent, type PwmaError } from "../src/errors.js";
 import { canonical } from "../src/json.js";
-import { Requests } from "../src/requests.js";
+import { Progress, Requests } from "../src/requests.js";
 import { Serial } from "../src/serial.js";
 
 test("an agent's requests are bounded, and forgotten after 15 minutes", async (t) => {
@@ -22,6 +25,27 @@ test("an agent's requests are bounded, and forgotten after 15 minutes", async (t
   assert.equal(await attempt(1), 1);
   t.mock.timers.tick(1);
   assert.deepEqual([await attempt(1), await attempt(2)], [1, 1001]);
+});
+
+test("an approval outlasts a refusal for the tenant's rate, which is no denial", async () => {
+  let asked = 0;
+  const ask: HappProvider["ask"] = async () => ({ status: "approved", credential: `${++asked}` });
+  const progress = new Progress("id", { site: undefined, happ: { ask } as HappProvider });
+  const busy = new Refused("busy", "QUOTA_EXCEEDED", "calls_per_second", "PWMA-ERR-POLICY-DENY", 0);
+  const refusals = [busy];
+  const stepUp = {
+    done: false,
+    challenge: { approvers: 1, expiresAt: Number.MAX_SAFE_INTEGER, passkeyOptions: "" },
+    resume: async (evidence: unknown) => {
+      if (refusals.length > 0) throw refusals.pop();
+      return { done: true, evidence };
+    },
+  } as unknown as StepUp<unknown>;
+  const attempt = () => progress.approved("mandate", async () => stepUp);
+
+  await assert.rejects(attempt(), busy);
+  assert.equal((forAgent(busy) as PwmaError).code, -32043);
+  assert.deepEqual(await attempt(), { done: true, evidence: { happCredential: "1" } });
 });
 
 test("a queue lets go of its last result, which may be an open vault's contents", async () => {
