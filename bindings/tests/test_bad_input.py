@@ -73,6 +73,11 @@ def test_a_failed_attestation(fails, edited):
     assert error["rule"] == "deployment"
 
 
+def test_a_simulator_that_the_config_does_not_name(fails, edited):
+    config = edited("simulator_root = .*", "")
+    assert fails(config, "AttestationFailed", "simulator", "kcs dev")["rule"] == "simulator"
+
+
 @pytest.fixture(scope="module")
 def expired(kcs_service, tmp_path_factory):
     """The config of a caller whose certificate of one day is two days old."""
