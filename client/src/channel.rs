@@ -134,5 +134,6 @@ pub(crate) async fn within<T>(
     config: &Config,
     work: impl Future<Output = Result<T, Error>>,
 ) -> Result<T, Error> {
-    tokio::time::timeout(config.timeout(), work).await.map_err(|_| Error::late(config))?
+    let patience = Duration::from_secs(config.timeout_seconds.into());
+    tokio::time::timeout(patience, work).await.map_err(|_| Error::late(config, patience))?
 }

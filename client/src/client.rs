@@ -97,7 +97,8 @@ impl Client {
         path: PathAndQuery,
         request: impl Fn() -> Result<Vec<u8>, Error>,
     ) -> Result<Bytes, Error> {
-        let deadline = Instant::now() + self.trust.config.timeout();
+        let patience = self.trust.config.retry_time();
+        let deadline = Instant::now() + patience;
         let send = || async {
             let request = request()?;
             let length = request.len();
@@ -128,7 +129,7 @@ impl Client {
             }
             outcome
         };
-        let late = |_| Error::late(&self.trust.config);
+        let late = |_| Error::late(&self.trust.config, patience);
         match timeout_at(deadline, retry(deadline, attempt)).await.map_err(late)? {
             Err(Error::Refused(it)) if maybe_done.into_inner() && precedes_request_id(&it) => {
                 Err(Error::Unavailable(it.message().to_owned()))

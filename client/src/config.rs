@@ -15,7 +15,7 @@ use crate::{Error, State};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 /// The service forgets a request id after 15 minutes, and a later retry would spend again.
-const MAX_TIMEOUT_SECONDS: u32 = 600;
+const MAX_RETRY_SECONDS: u32 = 600;
 
 /// Where the service is, what it must prove, and who the caller is.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -28,7 +28,7 @@ pub struct Config {
     pub certificate: PathBuf,
     /// The caller's private key, in PEM.
     pub private_key: PathBuf,
-    /// The deadline of a call, with all its retries. More than 600 counts as 600.
+    /// The deadline of a call, with all its retries. Retries end after 600 at the latest.
     #[serde(default = "default_timeout_seconds")]
     pub timeout_seconds: u32,
     /// The wallet that commands use unless they name another.
@@ -102,8 +102,8 @@ impl Config {
         Ok(config)
     }
 
-    pub(crate) fn timeout(&self) -> Duration {
-        Duration::from_secs(self.timeout_seconds.min(MAX_TIMEOUT_SECONDS).into())
+    pub(crate) fn retry_time(&self) -> Duration {
+        Duration::from_secs(self.timeout_seconds.min(MAX_RETRY_SECONDS).into())
     }
 
     /// What the `state` file holds, if there is one yet.
@@ -166,7 +166,7 @@ mod tests {
     fn retries_end_while_the_service_still_knows_the_request_id() {
         let config = Config::new("kcs.test:1", "certificate", "key", Expectations::default());
         let seconds = [15, 600, 3600].map(|timeout_seconds| {
-            Config { timeout_seconds, ..config.clone() }.timeout().as_secs()
+            Config { timeout_seconds, ..config.clone() }.retry_time().as_secs()
         });
         assert_eq!(seconds, [15, 600, 600]);
     }

@@ -3,6 +3,7 @@
 use std::error::Error as _;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use kcs_formats::text::printable;
 use kcs_formats::{Code, Refusal};
@@ -54,8 +55,8 @@ impl Error {
         ))
     }
 
-    pub(crate) fn late(config: &Config) -> Self {
-        let (endpoint, seconds) = (&config.endpoint, config.timeout().as_secs());
+    pub(crate) fn late(config: &Config, waited: Duration) -> Self {
+        let (endpoint, seconds) = (&config.endpoint, waited.as_secs());
         Self::Unavailable(format!("{endpoint} gave no answer in {seconds} s; {IS_IT_UP}"))
     }
 
